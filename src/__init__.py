@@ -1,0 +1,1 @@
+"""An event-sourced control plane for fleets of trading bots and AI agents."""

@@ -1,0 +1,1 @@
+"""Pure decisions per domain, and the runner that appends what they decide."""

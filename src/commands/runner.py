@@ -1,0 +1,58 @@
+"""Runs a decision on known state and appends its events, until the log agrees."""
+
+import asyncio
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+from weakref import WeakValueDictionary
+
+from ..events.base import Event, Stream
+from ..events.errors import Overtaken, Unavailable
+from ..events.log import Log
+
+S = TypeVar("S")
+S_co = TypeVar("S_co", covariant=True)
+
+ATTEMPTS = 20
+
+
+class States(Protocol[S_co]):
+    """Where a decision's state comes from."""
+
+    stream: Stream
+
+    async def load(self, subject: str) -> tuple[S_co, int]:
+        """The subject's present state, and the sequence of its latest event."""
+        ...
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[S]):
+    before: S
+    events: Sequence[Event]
+    seq: int
+    """Where the subject now stands in the log."""
+
+
+class Commands:
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    async def execute(
+        self, states: States[S], subject: str, decide: Callable[[S], Sequence[Event]]
+    ) -> Outcome[S]:
+        """`decide` must be pure: it runs again whenever another writer gets in first."""
+        # The log settles races. Taking turns only spares this process from losing to itself.
+        async with self._turns.setdefault(subject, asyncio.Lock()):
+            for attempt in range(ATTEMPTS):
+                state, seq = await states.load(subject)
+                try:
+                    if events := decide(state):
+                        seq = await self._log.append(subject, events, expect=seq)
+                except Overtaken:
+                    await asyncio.sleep(random.uniform(0, 0.005 * attempt))
+                else:
+                    return Outcome(state, events, seq)
+        raise Unavailable("Too many others are changing this at once")

@@ -1,0 +1,1 @@
+"""What reads the log as it grows: projectors, reactors and the watchdog."""

@@ -1,0 +1,154 @@
+"""Turns heartbeats, and their absence, into lasting events. Any number may run at once."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Protocol
+
+from ..commands import fleet as decisions
+from ..commands.runner import Commands
+from ..events.base import Event
+from ..events.bookmarks import Bookmark
+from ..events.errors import Invalid, Unavailable
+from ..events.fleet import FLEET, HEARTBEATS, Heartbeat, Sighting, bot_subject, bots_named_by
+from ..events.log import Head, Log
+from ..events.reader import Batch
+from ..projections.fleet import queries, tables
+from ..projections.fleet.roster import BotState, Roster
+from ..projections.progress import Progress
+from ..projections.views import Views
+from .vigil import Vigil
+
+
+class Decision(Protocol):
+    def __call__(self, bot: BotState, last: Sighting) -> Sequence[Event]: ...
+
+
+_AT_ONCE = 64
+_SWEEP_SIZE = 1000
+_PAUSE_SECONDS = 0.05
+_BOOKMARK_SECONDS = 5
+_GARBAGE_RUN = 10  # half of the samples kept
+_SUBJECTS_COUNTED = 10_000
+
+
+class Watchdog:
+    def __init__(
+        self, log: Log, roster: Roster, views: Views, commands: Commands, stale_after: timedelta
+    ) -> None:
+        self.vigil = Vigil(log, HEARTBEATS, stale_after)
+        self._log = log
+        self._roster = roster
+        self._views = views
+        self._commands = commands
+        self._stale_after = stale_after
+        self._progress = Progress()
+        self._turn = asyncio.Lock()
+        self._garbage: Counter[str] = Counter()
+        self._endangered: set[str] = set()
+
+    async def follow(self) -> None:
+        """Record what each heartbeat changes, in order. Needs no database."""
+        head, fleet_head = await self._log.head(HEARTBEATS), await self._log.head(FLEET)
+        bookmark = Bookmark(self._log, "watchdog", origin=f"{head.origin} {fleet_head.origin}")
+        saved, saved_at = await bookmark.load(), time.monotonic()
+        self._progress.move(saved if saved <= head.seq else 0)
+        async with self._log.read(HEARTBEATS, head, after=self._progress.position) as batches:
+            async for batch in batches:
+                async with self._turn:
+                    await self._observe(batch)
+                    self._progress.move(batch.position)
+                due = time.monotonic() - saved_at >= _BOOKMARK_SECONDS
+                if due and batch.position != saved and not self._endangered:
+                    await bookmark.save(batch.position)
+                    saved, saved_at = batch.position, time.monotonic()
+                if len(batch.messages) > 1 and not batch.backlog:
+                    await asyncio.sleep(_PAUSE_SECONDS)
+
+    async def _observe(self, batch: Batch) -> None:
+        if not batch.messages:
+            return
+        await self._roster.catch_up()
+        changing: dict[str, list[Sighting]] = {}
+        for message in batch.messages:
+            try:
+                heartbeat = HEARTBEATS.decode(message.subject, message.data)
+            except Invalid:
+                self._count_garbage(message.subject)
+                continue
+            assert isinstance(heartbeat, Heartbeat)
+            self._garbage.pop(message.subject, None)
+            subject = bot_subject(heartbeat.bot_id)
+            sighting = Sighting(at=message.time, heartbeat=heartbeat)
+            if subject in changing or decisions.observe(self._roster.known(subject)[0], sighting):
+                changing.setdefault(subject, []).append(sighting)
+        await self._record(decisions.observe, changing.values())
+
+    def _count_garbage(self, subject: str) -> None:
+        if len(self._garbage) > _SUBJECTS_COUNTED:
+            self._garbage.clear()
+        self._garbage[subject] += 1
+        if self._garbage[subject] == _GARBAGE_RUN:
+            for bot_id in bots_named_by(subject):
+                if bot_id.isprintable() and len(self._endangered) < _SUBJECTS_COUNTED:
+                    self._endangered.add(bot_id)
+
+    async def sweep(self) -> None:
+        """Record the bots that have gone quiet, looking again when the next one could have."""
+        next_look: datetime | None = None
+        while True:
+            head = await self.vigil.next_look()
+            if self._endangered:
+                await self._preserve()
+            if next_look is None or head.now >= next_look:
+                next_look = await self._mark_stale(head)
+
+    async def _mark_stale(self, head: Head) -> datetime:
+        """Judge as of `head`, from tables that hold everything before it."""
+        cutoff = head.now - self._stale_after
+        if self.vigil.since > cutoff:
+            return self.vigil.since + self._stale_after
+        with suppress(TimeoutError):
+            async with asyncio.timeout(5):
+                await self._progress.until(lambda position: position >= head.seq)
+        if self._progress.position < head.seq:
+            raise Unavailable("The watchdog is behind the heartbeats")
+        oldest = await self._longest_silent(1)
+        if not oldest or oldest[0].at >= cutoff:
+            return min([head.now, *(last.at for last in oldest)]) + self._stale_after
+        # With the turn held, a heartbeat is either in the tables or will count as a recovery.
+        async with self._turn:
+            quiet = await self._longest_silent(_SWEEP_SIZE)
+            await self._record(decisions.mark_stale, ([last] for last in quiet if last.at < cutoff))
+        return head.now
+
+    async def _longest_silent(self, limit: int) -> list[Sighting]:
+        await self._views.catch_up(tables.HEARTBEATS, tables.FLEET)
+        return await queries.longest_silent(self._views, limit)
+
+    async def _preserve(self) -> None:
+        bot_ids = set(self._endangered)
+        await self._views.catch_up(tables.HEARTBEATS)
+        for bot_id in bot_ids:
+            if last := await queries.last_sighting(self._views, bot_id):
+                await self._record(decisions.preserve, [[last]])
+        self._endangered -= bot_ids
+
+    async def _record(self, decide: Decision, bots: Iterable[Sequence[Sighting]]) -> None:
+        """Each bot's sightings in order, many bots at once."""
+        waiting = iter(bots)
+
+        async def work() -> None:
+            for sightings in waiting:
+                for last in sightings:
+                    subject = bot_subject(last.heartbeat.bot_id)
+                    await self._commands.execute(self._roster, subject, partial(decide, last=last))
+
+        results = await asyncio.gather(*(work() for _ in range(_AT_ONCE)), return_exceptions=True)
+        for result in results:
+            if isinstance(result, BaseException):
+                raise result

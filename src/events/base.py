@@ -1,0 +1,131 @@
+"""What every event has: a type name, a version, and a place in a stream."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from urllib.parse import quote
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from .errors import UnknownEvent
+from .inputs import explain
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class Event(BaseModel):
+    """A fact. Declare one as `class BotDeleted(Event, name="bot.deleted")`.
+
+    To change a stored shape, raise `version` and override `upcast`.
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    type_name: ClassVar[str]
+    type_version: ClassVar[int]
+
+    def __init_subclass__(cls, name: str = "", version: int = 1, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.type_name, cls.type_version = name, version
+
+    @classmethod
+    def upcast(cls, version: int, data: dict[str, Any]) -> dict[str, Any]:
+        """Turn the data of `version` into that of `version + 1`."""
+        raise NotImplementedError(f"{cls.type_name} has no upcast from version {version}")
+
+    @property
+    def bot(self) -> str | None:
+        """The bot in whose timeline this belongs."""
+        return getattr(self, "bot_id", None)
+
+    def encode(self) -> bytes:
+        data = self.model_dump_json()
+        return f'{{"type":"{self.type_name}","version":{self.type_version},"data":{data}}}'.encode()
+
+    def redacted(self) -> dict[str, Any]:
+        """The data as it may be shown: without sealed values and digests."""
+        return self.model_dump(mode="json", context={"redact": True})
+
+
+E = TypeVar("E", bound=Event)
+E_co = TypeVar("E_co", bound=Event, covariant=True)
+
+
+class Message(NamedTuple):
+    """A message as the broker holds it."""
+
+    seq: int
+    time_ns: int
+    subject: str
+    data: bytes
+
+    @property
+    def time(self) -> datetime:
+        return _EPOCH + timedelta(microseconds=self.time_ns // 1000)
+
+
+@dataclass(slots=True)
+class Recorded(Generic[E_co]):
+    """An event, with where and when the broker stored it."""
+
+    seq: int
+    time: datetime
+    subject: str
+    event: E_co
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """One ordered part of the log, and how to read its messages."""
+
+    domain: str
+    description: str
+    subjects: tuple[str, ...]
+    events: tuple[type[Event], ...]
+    decode: Callable[[str, bytes], Event]
+    """From subject and body to event. Raises `Invalid` or `UnknownEvent`."""
+    written_by_bots: bool = False
+    samples_per_subject: int | None = None
+    """If set, older messages on a subject are pushed out. Otherwise all are kept."""
+
+    @property
+    def name(self) -> str:
+        return f"BOTPLANE_{self.domain.upper()}"
+
+    def read(self, message: Message) -> Recorded[Event]:
+        event = self.decode(message.subject, message.data)
+        return Recorded(message.seq, message.time, message.subject, event)
+
+
+class _Envelope(BaseModel):
+    type: str
+    version: int
+    data: dict[str, Any]
+
+
+def own_stream(domain: str, description: str, events: Iterable[type[Event]]) -> Stream:
+    """A stream that only botplane writes, on the subjects `botplane.<domain>.>`."""
+    types = {event.type_name: event for event in events}
+
+    def decode(subject: str, body: bytes) -> Event:
+        try:
+            envelope = _Envelope.model_validate_json(body)
+            model, data = types.get(envelope.type), envelope.data
+            if model is None or not 1 <= envelope.version <= model.type_version:
+                raise UnknownEvent(
+                    f"The {domain} stream holds {envelope.type!r} version {envelope.version}, "
+                    "which this release does not know. Upgrade botplane."
+                )
+            for version in range(envelope.version, model.type_version):
+                data = model.upcast(version, data)
+            return model.model_validate(data)
+        except ValidationError as error:
+            raise explain(error) from None
+
+    return Stream(domain, description, (f"botplane.{domain}.>",), tuple(types.values()), decode)
+
+
+def token(text: str) -> str:
+    """Any text as a single subject token."""
+    return quote(text, safe="").replace(".", "%2E")

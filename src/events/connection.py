@@ -1,0 +1,173 @@
+"""One connection to NATS, from opening to loss.
+
+It never reconnects and never buffers for later, so a write that was refused cannot land after
+the refusal. `Log` opens a new one when this one is lost.
+"""
+
+import asyncio
+import itertools
+import json
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from nats.aio.client import Client
+from nats.errors import Error as NatsError
+
+from .errors import LogUnavailable
+from .frames import FrameParser, Tap
+
+TIMEOUT = 3.0
+
+_HEADER_ALLOWANCE = 512
+
+
+class BrokerRefused(LogUnavailable):
+    """JetStream answered with an error."""
+
+    def __init__(self, error: dict[str, Any]) -> None:
+        super().__init__(error.get("description", "refused"))
+        self.code: int = error.get("err_code", 0)
+
+
+def connect_options(url: str) -> dict[str, Any]:
+    """Arguments for nats-py, which would not percent-decode the credentials in a URL."""
+    parts = urlsplit(url)
+    options: dict[str, Any] = {"servers": [f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"]}
+    if parts.password is not None:
+        options |= {"user": unquote(parts.username or ""), "password": unquote(parts.password)}
+    elif parts.username:
+        options["token"] = unquote(parts.username)
+    return options | {
+        "allow_reconnect": False,
+        "max_reconnect_attempts": 1,
+        "reconnect_time_wait": 0,
+        "connect_timeout": 2,
+        "ping_interval": 5,
+        "max_outstanding_pings": 2,
+    }
+
+
+class Connection:
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self.client = Client()
+        self._taps: dict[int, Tap] = {}
+        self.client._ps = FrameParser(self.client, self._taps)
+        self._inbox = self.client.new_inbox()
+        self._request_ids = itertools.count()
+        self._requests: dict[int, asyncio.Future[bytes]] = {}
+        self._lost = asyncio.Event()
+        self._when_lost: set[Callable[[], None]] = set()
+        self._last_error: BaseException | None = None
+
+    @classmethod
+    async def open(cls, urls: Sequence[str]) -> "Connection":
+        """Connect to the first of `urls` that answers."""
+        reason = "no server is configured"
+        for url in urls:
+            connection = cls(url)
+            try:
+                await connection._open()
+            except (NatsError, OSError, TimeoutError) as error:
+                await connection.close()
+                reason = str(connection._last_error or error).removeprefix("nats: ") or "timed out"
+            else:
+                return connection
+        raise LogUnavailable(reason)
+
+    async def _open(self) -> None:
+        await self.client.connect(
+            name="botplane",
+            error_cb=self._note_error,
+            closed_cb=self._note_loss,
+            **connect_options(self.url),
+        )
+        replies = await self.client.subscribe(f"{self._inbox}.*")
+        self._taps[replies._id] = self._answer
+
+    async def close(self) -> None:
+        with suppress(Exception):
+            async with asyncio.timeout(1):
+                await self.client.close()
+        await self._note_loss()
+
+    async def lost(self) -> None:
+        """Wait until the connection is gone."""
+        while not self.client.is_closed:  # nats-py skips its callback if closing itself fails
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._lost.wait(), 1)
+
+    @property
+    def max_body(self) -> int:
+        """The broker's limit counts headers too, and it hangs up on whoever exceeds it."""
+        return self.client.max_payload - _HEADER_ALLOWANCE
+
+    async def publish(
+        self, subject: str, body: bytes, headers: dict[str, str] | None = None, reply: str = ""
+    ) -> None:
+        try:
+            await self.client.publish(subject, body, reply, headers)
+        except (NatsError, OSError):
+            raise LogUnavailable("the connection to NATS was lost") from None
+
+    async def request(
+        self, subject: str, body: bytes = b"", headers: dict[str, str] | None = None
+    ) -> dict[str, Any]:
+        """Ask JetStream. If this raises, a write may have been stored all the same."""
+        request_id = next(self._request_ids)
+        answer = self._requests[request_id] = asyncio.get_running_loop().create_future()
+        try:
+            async with asyncio.timeout(TIMEOUT):
+                await self.publish(subject, body, headers, f"{self._inbox}.{request_id}")
+                raw = await answer
+        except TimeoutError:
+            raise LogUnavailable(f"NATS did not answer within {TIMEOUT:g} s") from None
+        finally:
+            del self._requests[request_id]
+        if not raw:
+            lost = self._lost.is_set()
+            raise LogUnavailable("the connection to NATS was lost" if lost else "JetStream is off")
+        reply: dict[str, Any] = json.loads(raw)
+        if "error" in reply:
+            raise BrokerRefused(reply["error"])
+        return reply
+
+    async def api(self, call: str, **arguments: Any) -> dict[str, Any]:
+        body = json.dumps(arguments).encode() if arguments else b""
+        return await self.request(f"$JS.API.{call}", body)
+
+    @asynccontextmanager
+    async def inbox(self, tap: Tap, when_lost: Callable[[], None]) -> AsyncIterator[str]:
+        """A subject of our own whose messages go straight to `tap`."""
+        subject = self.client.new_inbox()
+        try:
+            subscription = await self.client.subscribe(subject)
+        except (NatsError, OSError):
+            raise LogUnavailable("the connection to NATS was lost") from None
+        self._taps[subscription._id] = tap
+        self._when_lost.add(when_lost)
+        try:
+            yield subject
+        finally:
+            self._when_lost.discard(when_lost)
+            del self._taps[subscription._id]
+            with suppress(NatsError, OSError):
+                await subscription.unsubscribe()
+
+    def _answer(self, subject: bytes, reply: bytes, headers: bytes, body: bytes) -> None:
+        answer = self._requests.get(int(subject.rpartition(b".")[2]))
+        if answer is not None and not answer.done():
+            answer.set_result(body)
+
+    async def _note_error(self, error: Exception) -> None:
+        self._last_error = error
+
+    async def _note_loss(self) -> None:
+        self._lost.set()
+        for answer in self._requests.values():
+            if not answer.done():
+                answer.set_result(b"")
+        for notify in tuple(self._when_lost):
+            notify()

@@ -1,0 +1,207 @@
+"""Heartbeats, which bots send, and the lasting facts that botplane records about bots."""
+
+from typing import Annotated, Any
+from urllib.parse import quote, unquote
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+from pydantic_core import to_json
+
+from . import inputs
+from .base import Event, Stream, own_stream, token
+from .errors import Invalid
+from .inputs import Instant
+from .sealing import Digest
+
+MAX_METADATA_BYTES = 64 * 1024
+
+_HEARTBEAT_PREFIX = "botplane.heartbeat."
+
+
+def _without_controls(text: str) -> str:
+    if not text.isprintable() and any(c < " " or "\x7f" <= c <= "\x9f" for c in text):
+        raise ValueError("must not contain control characters")
+    return text
+
+
+BotId = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_without_controls)]
+Label = Annotated[str, Field(max_length=256)]
+
+
+class Heartbeat(Event, name="heartbeat"):
+    """A bot's whole current state. It replaces the one before."""
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    bot_id: BotId
+    instance_id: Label | None = None
+    name: Label | None = None
+    strategy_name: Label | None = None
+    runtime_mode: Label | None = Field(None, description="PAPER or LIVE")
+    exchange: Label | None = None
+    symbol: Label | None = None
+    version: Label | None = None
+    status: Label | None = Field(None, description="RUNNING (the default), STOPPED or your own")
+    timestamp: Instant | None = Field(None, description="The bot's own clock")
+    metadata: dict[str, Any] | None = None
+
+    @field_validator("runtime_mode", "status")
+    @classmethod
+    def _known_words_in_capitals(cls, word: str | None) -> str | None:
+        capitals = word and word.strip().upper()
+        return capitals if capitals in ("PAPER", "LIVE", "RUNNING", "STOPPED") else word
+
+    @field_validator("metadata")
+    @classmethod
+    def _small(cls, metadata: dict[str, Any] | None) -> dict[str, Any] | None:
+        if metadata and len(to_json(metadata)) > MAX_METADATA_BYTES:
+            raise ValueError(f"must be at most {MAX_METADATA_BYTES} bytes of JSON")
+        return metadata
+
+    @property
+    def stopped(self) -> bool:
+        return self.status == "STOPPED"
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
+
+
+def heartbeat_subject(bot_id: str) -> str:
+    return _HEARTBEAT_PREFIX + token(bot_id)
+
+
+def heartbeat_subjects(bot_id: str) -> list[str]:
+    """The subjects that a bot is likely to use: its id encoded fully, as in a URL, or not."""
+    spellings = {token(bot_id), quote(bot_id, safe=""), quote(bot_id), bot_id}
+    usable = (s for s in spellings if " " not in s and not {"", "*", ">"} & set(s.split(".")))
+    return sorted(_HEARTBEAT_PREFIX + spelling for spelling in usable)
+
+
+def bots_named_by(subject: str) -> set[str]:
+    """The ids that a heartbeat on `subject` may carry."""
+    named = subject.removeprefix(_HEARTBEAT_PREFIX)
+    return {named, unquote(named)}
+
+
+def _decode_heartbeat(subject: str, body: bytes) -> Heartbeat:
+    heartbeat = inputs.parse(Heartbeat, body)
+    if heartbeat.bot_id not in bots_named_by(subject):
+        expected = heartbeat_subject(heartbeat.bot_id)
+        raise Invalid.field("bot_id", f"does not agree with the subject, which must be {expected}")
+    return heartbeat
+
+
+HEARTBEATS = Stream(
+    domain="heartbeats",
+    description="The latest heartbeats of each bot",
+    subjects=(_HEARTBEAT_PREFIX + ">",),
+    events=(Heartbeat,),
+    decode=_decode_heartbeat,
+    written_by_bots=True,
+    samples_per_subject=20,
+)
+
+
+class Sighting(BaseModel):
+    """A heartbeat, and when the broker received it."""
+
+    model_config = ConfigDict(frozen=True)
+
+    at: Instant
+    heartbeat: Heartbeat
+
+
+class BotEvent(Event):
+    bot_id: str
+
+
+class BotObserved(BotEvent):
+    """What the watchdog saw. It carries the last good heartbeat, which the samples may lose."""
+
+    last: Sighting
+
+
+class BotFirstSeen(BotObserved, name="bot.first_seen"):
+    """The first heartbeat arrived, or the first since the bot was deleted."""
+
+
+class BotWentStale(BotObserved, name="bot.went_stale"):
+    """No heartbeat came for longer than the threshold, while botplane was listening."""
+
+
+class BotRecovered(BotObserved, name="bot.recovered"):
+    """A stale bot was heard from again."""
+
+
+class BotStopped(BotObserved, name="bot.stopped"):
+    """The bot reported the status STOPPED."""
+
+
+class BotStarted(BotObserved, name="bot.started"):
+    """A stopped bot reported another status."""
+
+
+class BotVersionChanged(BotObserved, name="bot.version_changed"):
+    """The bot reported another version."""
+
+    previous: str | None
+
+
+class BotGarbled(BotObserved, name="bot.garbled"):
+    """Unreadable messages are about to push the last good heartbeat out of the samples."""
+
+
+class BotRegistered(BotEvent, name="bot.registered"):
+    """An admin made the bot known, or claimed one that heartbeats had made known."""
+
+    name: str | None
+    strategy_name: str | None
+
+
+class BotRenamed(BotEvent, name="bot.renamed"):
+    """An admin changed the bot's naming. Null leaves a name to the bot's heartbeats."""
+
+    name: str | None
+    strategy_name: str | None
+
+
+class BotDeleted(BotEvent, name="bot.deleted"):
+    """The bot and its keys are gone. Only a heartbeat after `heartbeats_until` brings it back."""
+
+    heartbeats_until: Instant | None
+
+
+class BotKeyIssued(BotEvent, name="bot.key_issued"):
+    """An admin gave the bot a key of its own."""
+
+    key_id: str
+    digest: Digest
+
+
+class BotKeyRevoked(BotEvent, name="bot.key_revoked"):
+    """One of the bot's keys stopped working."""
+
+    key_id: str
+
+
+def bot_subject(bot_id: str) -> str:
+    return f"botplane.fleet.bot.{token(bot_id)}"
+
+
+FLEET = own_stream(
+    "fleet",
+    "What is known about each bot, for good",
+    [
+        BotFirstSeen,
+        BotWentStale,
+        BotRecovered,
+        BotStopped,
+        BotStarted,
+        BotVersionChanged,
+        BotGarbled,
+        BotRegistered,
+        BotRenamed,
+        BotDeleted,
+        BotKeyIssued,
+        BotKeyRevoked,
+    ],
+)

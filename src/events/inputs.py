@@ -1,0 +1,136 @@
+"""The input rules, the same for an HTTP body and a bot's NATS message.
+
+Take what real senders send; refuse what cannot be stored or answered, and name the field.
+"""
+
+import json
+import math
+import re
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    PlainSerializer,
+    ValidationError,
+    WithJsonSchema,
+)
+from pydantic_core import ErrorDetails, from_json
+
+from .errors import Invalid, NotJson, Problem, TooLarge
+
+MAX_BYTES = 1024 * 1024
+MAX_DEPTH = 64
+MAX_PROBLEMS = 10
+
+M = TypeVar("M", bound=BaseModel)
+
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
+
+
+def parse(model: type[M], raw: bytes) -> M:
+    """Read a JSON object as `model`, or raise `Invalid`."""
+    if len(raw) > MAX_BYTES:
+        raise TooLarge(MAX_BYTES)
+    value = _load(raw)
+    if not isinstance(value, dict):
+        raise Invalid([Problem((), "The body must be a JSON object", "dict_type")])
+    return validate(model, value)
+
+
+def validate(model: type[M], value: dict[str, Any]) -> M:
+    """Read parsed input as `model`, or raise `Invalid`."""
+    if problem := _first_problem(value, 1):
+        raise Invalid([problem])
+    try:
+        return model.model_validate(value)
+    except ValidationError as error:
+        raise explain(error) from None
+
+
+def explain(error: ValidationError) -> Invalid:
+    """Say what is wrong without repeating the input, which may be a secret."""
+    details = error.errors(include_url=False, include_input=False)
+    return Invalid([_problem(detail) for detail in details[:MAX_PROBLEMS]])
+
+
+def _problem(detail: ErrorDetails) -> Problem:
+    message = detail["msg"].removeprefix("Value error, ")
+    return Problem(detail["loc"], message, detail["type"], detail.get("ctx", {}))
+
+
+def _load(raw: bytes) -> Any:
+    try:
+        return from_json(raw)
+    except ValueError:
+        pass
+    # The slower parser also reads byte-order marks and UTF-16, and lets a lone surrogate
+    # through so that its field can be named.
+    try:
+        return json.loads(raw)
+    except RecursionError:
+        raise Invalid([Problem((), f"The body {_TOO_DEEP}")]) from None
+    except json.JSONDecodeError as error:
+        reason = f"{error.msg} (line {error.lineno}, column {error.colno})"
+    except UnicodeDecodeError as error:
+        reason = f"byte {error.start} is not valid {error.encoding.upper()}"
+    except ValueError:
+        reason = "a number has too many digits"
+    raise NotJson([Problem((), f"The body is not valid JSON: {reason}", "json_invalid")])
+
+
+def _first_problem(container: dict[str, Any] | list[Any], depth: int) -> Problem | None:
+    if depth > MAX_DEPTH:
+        return Problem((), _TOO_DEEP)
+    for key, value in container.items() if isinstance(container, dict) else enumerate(container):
+        if isinstance(key, str) and not key.isprintable() and (fault := _text_fault(key)):
+            return Problem((key,), f"the key {fault}")
+        if isinstance(value, str):
+            if not value.isprintable() and (fault := _text_fault(value)):
+                return Problem((key,), fault)
+        elif isinstance(value, float):
+            if not math.isfinite(value):
+                return Problem((key,), "must be a finite number")
+        elif isinstance(value, dict | list) and (inner := _first_problem(value, depth + 1)):
+            return Problem((key, *inner.path), inner.message)
+    return None
+
+
+def _text_fault(text: str) -> str | None:
+    if "\0" in text:
+        return "must not contain a NUL character"
+    if _SURROGATE.search(text):
+        return "must not contain a lone surrogate"
+    return None
+
+
+def _in_utc(moment: datetime) -> datetime:
+    if not 1970 <= moment.year < 9999:
+        raise ValueError("must be a time between the years 1970 and 9998")
+    return moment.replace(tzinfo=UTC) if moment.tzinfo is None else moment.astimezone(UTC)
+
+
+def iso(moment: datetime) -> str:
+    """A UTC time in the one form that botplane writes: 2026-02-14T08:35:00.000000Z."""
+    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
+Instant = Annotated[
+    datetime,
+    AfterValidator(_in_utc),
+    PlainSerializer(iso, when_used="json"),
+    WithJsonSchema({"type": "string", "format": "date-time"}, mode="serialization"),
+]
+"""Read with any offset, with none (UTC), or as epoch seconds or milliseconds."""
+
+
+def _recased(recase: Callable[[str], str]) -> BeforeValidator:
+    return BeforeValidator(lambda value: recase(value.strip()) if isinstance(value, str) else value)
+
+
+AS_UPPER = _recased(str.upper)
+AS_LOWER = _recased(str.lower)

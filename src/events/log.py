@@ -1,0 +1,184 @@
+"""The log: JetStream streams that botplane appends to and reads from."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from .base import Event, Message, Stream
+from .connection import BrokerRefused, Connection
+from .errors import LogUnavailable, Overtaken, TooLarge
+from .reader import BATCH_MESSAGES, Batch, Reader
+
+NO_SUCH_STREAM = 10059
+NO_SUCH_MESSAGE = 10037
+_WRONG_LAST_SEQUENCE = (10071, 10164)
+_OPEN_BATCHES = 16  # the broker allows 50 per stream, among all writers
+
+
+@dataclass(frozen=True)
+class Head:
+    """Where a stream ended at one moment. Times are the broker's."""
+
+    origin: str
+    """When the stream was created. A position means nothing in a stream of another origin."""
+    seq: int
+    messages: int
+    last_time: datetime
+    now: datetime
+
+    def holds(self, origin: str, position: int) -> bool:
+        return origin == self.origin and position <= self.seq
+
+
+class Log:
+    def __init__(self, urls: Sequence[str], streams: Sequence[Stream]) -> None:
+        self.streams = streams
+        self._urls = urls
+        self._connection: Connection | None = None
+        self._why_not = "not connected to NATS yet"
+        self._open_batches = asyncio.Semaphore(_OPEN_BATCHES)
+
+    @property
+    def connection(self) -> Connection:
+        if self._connection is None:
+            raise LogUnavailable(self._why_not)
+        return self._connection
+
+    async def connect(self) -> None:
+        """Connect, and create whichever streams are missing."""
+        await self.close()
+        connection = None
+        try:
+            connection = await Connection.open(self._urls)
+            for stream in self.streams:
+                await _declare(connection, stream)
+        except BaseException as error:
+            if isinstance(error, LogUnavailable):
+                self._why_not = error.reason
+            if connection is not None:
+                await connection.close()
+            raise
+        self._connection = connection
+
+    async def stay_connected(self) -> None:
+        """Hold a connection until it is lost. Call again for a new one."""
+        if self._connection is None:
+            await self.connect()
+        await self.connection.lost()
+        self._why_not = "the connection to NATS was lost"
+        await self.close()
+        raise LogUnavailable(self._why_not)
+
+    async def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            await connection.close()
+
+    async def publish(self, subject: str, body: bytes) -> int:
+        """Store a message as a bot would, and return its sequence once it is on disk."""
+        return await self._store(subject, body, None)
+
+    async def append(self, subject: str, events: Sequence[Event], *, expect: int) -> int:
+        """Store all of `events` or none, and return the sequence of the last.
+
+        Raises `Overtaken` unless the subject's latest message is at `expect` (0 for none).
+        """
+        *earlier, last = bodies = [event.encode() for event in events]
+        headers = {"Nats-Expected-Last-Subject-Sequence": str(expect)}
+        if not earlier:
+            return await self._store(subject, last, headers)
+        self._check_size(max(bodies, key=len))
+        batch_id = secrets.token_hex(12)
+        async with self._open_batches:
+            for number, body in enumerate(earlier, 1):
+                headers |= {"Nats-Batch-Id": batch_id, "Nats-Batch-Sequence": str(number)}
+                await self.connection.publish(subject, body, headers)
+                headers = {"Nats-Batch-Id": batch_id}
+            headers |= {"Nats-Batch-Sequence": str(len(bodies)), "Nats-Batch-Commit": "1"}
+            return await self._store(subject, last, headers)
+
+    async def _store(self, subject: str, body: bytes, headers: dict[str, str] | None) -> int:
+        self._check_size(body)
+        try:
+            return int((await self.connection.request(subject, body, headers))["seq"])
+        except BrokerRefused as refusal:
+            if refusal.code in _WRONG_LAST_SEQUENCE:
+                raise Overtaken(subject) from None
+            raise
+
+    def _check_size(self, body: bytes) -> None:
+        if len(body) > self.connection.max_body:
+            raise TooLarge(self.connection.max_body)
+
+    async def head(self, stream: Stream) -> Head:
+        info = await self.connection.api(f"STREAM.INFO.{stream.name}")
+        state = info["state"]
+        return Head(
+            origin=info["created"],
+            seq=state["last_seq"],
+            messages=state["messages"],
+            last_time=datetime.fromisoformat(state["last_ts"]),
+            now=datetime.fromisoformat(info["ts"]),
+        )
+
+    async def holds(self, stream: Stream, seq: int) -> bool:
+        """Whether the message at `seq` is still there."""
+        try:
+            await self.connection.api(f"STREAM.MSG.GET.{stream.name}", seq=seq)
+        except BrokerRefused as refusal:
+            if refusal.code == NO_SUCH_MESSAGE:
+                return False
+            raise
+        return True
+
+    @asynccontextmanager
+    async def read(
+        self,
+        stream: Stream,
+        head: Head,
+        *,
+        after: int,
+        subjects: Sequence[str] = (),
+        size: int = BATCH_MESSAGES,
+    ) -> AsyncIterator[AsyncIterator[Batch]]:
+        """Follow a stream without end. `head` is a recent one, that `after` was checked against."""
+        async with Reader(self.connection, stream, after, size).open(head.seq, subjects) as reader:
+            yield reader
+
+    async def between(
+        self, stream: Stream, head: Head, *, after: int, subjects: Sequence[str] = ()
+    ) -> list[Message]:
+        """What the stream holds from `after` to `head`, all at once: for short stretches."""
+        messages: list[Message] = []
+        async with self.read(stream, head, after=after, subjects=subjects) as batches:
+            async for batch in batches:
+                messages += batch.until(head.seq).messages
+                if batch.position >= head.seq or not batch.backlog:
+                    break
+        return messages
+
+
+async def _declare(connection: Connection, stream: Stream) -> None:
+    """Create the stream, or correct what we depend on and leave the rest to its operator."""
+    needed: dict[str, Any] = {
+        "subjects": list(stream.subjects),
+        "max_msgs_per_subject": stream.samples_per_subject or -1,
+        "max_age": 0,
+    }
+    if not stream.written_by_bots:
+        needed["allow_atomic"] = True
+    try:
+        config = (await connection.api(f"STREAM.INFO.{stream.name}"))["config"]
+    except BrokerRefused as refusal:
+        if refusal.code != NO_SUCH_STREAM:
+            raise
+        config = {"name": stream.name, "description": stream.description, "storage": "file"}
+        # When full, refuse new messages: the default is to drop the oldest.
+        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")
+    else:
+        if config | needed != config:
+            await connection.api(f"STREAM.UPDATE.{stream.name}", **config | needed)

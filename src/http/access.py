@@ -1,0 +1,68 @@
+"""Access rules. Every route names one, and a credential that its rule does not list is ignored."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from starlette.requests import HTTPConnection
+
+from .credentials import NOBODY, Gate, Principal, Scope
+from .errors import HttpError
+
+
+@dataclass(frozen=True)
+class Credential:
+    recognise: Callable[[Gate, HTTPConnection], Awaitable[Principal | None]]
+    schemes: dict[str, dict[str, Any]]
+    """The ways to present it, as OpenAPI security schemes."""
+
+
+def _header(name: str, description: str) -> dict[str, Any]:
+    return {"type": "apiKey", "in": "header", "name": name, "description": description}
+
+
+def _http(scheme: str, description: str) -> dict[str, Any]:
+    return {"type": "http", "scheme": scheme, "description": description}
+
+
+_ADMIN_TOKEN = Credential(Gate.admin, {"adminToken": _header("X-Admin-Token", "ADMIN_TOKEN")})
+_INGEST_TOKEN = Credential(
+    Gate.ingest,
+    {
+        "botBearer": _http("bearer", "BOTPLANE_INGEST_TOKEN, or a bot's key"),
+        "botBasic": _http("basic", "Any user; the password is the ingest token or a bot's key"),
+    },
+)
+_BOT_KEY = Credential(Gate.bot_key, {"botKey": _header("x-api-key", "A bot's key")})
+_LENS_TOKEN = Credential(Gate.lens, {"lensToken": _http("bearer", "A token with lens scopes")})
+
+
+@dataclass(frozen=True)
+class Access:
+    scope: Scope | None
+    credentials: tuple[Credential, ...] = ()
+    challenge: str = "Authentication required"
+    internal_only: bool = False
+
+    async def admit(self, gate: Gate, request: HTTPConnection) -> Principal:
+        if self.scope is None:
+            return NOBODY
+        if self.internal_only and not gate.is_internal(request):
+            message = "Access denied. This API is only accessible from internal network."
+            raise HttpError(403, message)
+        for credential in self.credentials:
+            if principal := await credential.recognise(gate, request):
+                if self.scope not in principal.scopes:
+                    raise HttpError(403, f"Insufficient permissions. Required scope: {self.scope}")
+                return principal
+        raise HttpError(401, self.challenge)
+
+
+PUBLIC = Access(None)
+ADMIN = Access(Scope.ADMIN, (_ADMIN_TOKEN,), "Invalid or missing admin token")
+INGEST = Access(
+    Scope.INGEST,
+    (_INGEST_TOKEN, _BOT_KEY, _ADMIN_TOKEN),
+    "Invalid or missing ingest token or bot key",
+)
+LENS_READ = Access(Scope.LENS_READ, (_ADMIN_TOKEN, _LENS_TOKEN), internal_only=True)

@@ -1,0 +1,111 @@
+"""The ASGI application: routing, and what happens around every request."""
+
+import re
+import secrets
+import time
+
+import structlog
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route, Router
+from starlette.types import Receive, Scope, Send
+
+from .endpoint import Endpoint, Routes
+from .errors import PLAIN, Dialect, HttpError
+from .plane import Plane
+
+logger = structlog.get_logger()
+
+MAX_IN_FLIGHT = 2000
+
+_REQUEST_ID = re.compile(r"[\w.:/+=-]{1,128}", re.ASCII)
+_METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}
+
+
+class App:
+    def __init__(self, plane: Plane, modules: tuple[Routes, ...]) -> None:
+        self.modules = modules
+        self._plane = plane
+        self._in_flight = 0
+        self._paths: dict[str, dict[str, Endpoint]] = {}
+        for routes in modules:
+            for endpoint in routes.endpoints:
+                self._paths.setdefault(endpoint.path, {})[endpoint.method] = endpoint
+        table = [Route(path, _Path(self, path)) for path in self._paths]
+        self._router = Router(table, redirect_slashes=False, default=_Path(self, None))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # Routes match the path as it was sent, so that an encoded slash stays inside its segment.
+        path = scope["raw_path"].decode("latin-1")
+        scope["path"] = path.removesuffix("/") or "/"
+        scope["app"] = self
+        await self._router(scope, receive, send)
+
+    async def serve(self, route: str | None, scope: Scope, receive: Receive, send: Send) -> None:
+        started = time.perf_counter()
+        request = Request(scope, receive)
+        request_id = request.headers.get("x-request-id", "")
+        if not _REQUEST_ID.fullmatch(request_id):
+            request_id = secrets.token_hex(8)
+        structlog.contextvars.bind_contextvars(request_id=request_id)
+
+        endpoints = self._paths[route] if route else {}
+        method = request.method if request.method in _METHODS else "OTHER"
+        endpoint = endpoints.get("GET" if method == "HEAD" else method)
+        self._in_flight += 1
+        try:
+            response = await self._respond(request, endpoint, endpoints)
+        finally:
+            self._in_flight -= 1
+
+        seconds, status = time.perf_counter() - started, response.status_code
+        self._plane.metrics.requests.labels(method, route or "unknown", status).inc()
+        self._plane.metrics.seconds.labels(method, route or "unknown").observe(seconds)
+        log = logger.debug if endpoint and endpoint.quiet and status < 400 else logger.info
+        log("request", method=method, path=scope["path"], status=status, ms=round(seconds * 1e3, 1))
+
+        response.raw_headers += [
+            (b"x-request-id", request_id.encode()),
+            (b"x-content-type-options", b"nosniff"),
+        ]
+        await response(scope, receive, send)
+
+    async def _respond(
+        self, request: Request, endpoint: Endpoint | None, endpoints: dict[str, Endpoint]
+    ) -> Response:
+        try:
+            if not endpoints:
+                raise HttpError(404, "Not found")
+            if endpoint is None:
+                raise HttpError(405, "Method not allowed", headers={"Allow": ", ".join(endpoints)})
+            if self._in_flight > MAX_IN_FLIGHT:
+                raise HttpError(503, "Too many requests at once", headers={"Retry-After": "1"})
+            return await endpoint.respond(self._plane, request)
+        except Exception as error:
+            speaker = endpoint or next(iter(endpoints.values()), None)
+            dialect = speaker.dialect if speaker else self._dialect_near(request.scope["path"])
+            if response := dialect.respond(error):
+                return response
+            logger.exception("request failed")
+            response = dialect.respond(HttpError(500, "Internal server error"))
+            assert response
+            return response
+
+    def _dialect_near(self, path: str) -> Dialect:
+        """For a path that no route has: the dialect of the nearest route above it."""
+        while path:
+            path = path.rpartition("/")[0]
+            if endpoints := self._paths.get(path):
+                return next(iter(endpoints.values())).dialect
+        return PLAIN
+
+
+class _Path:
+    """Starlette treats an object, unlike a function, as an ASGI application for every method."""
+
+    def __init__(self, app: App, route: str | None) -> None:
+        self._app = app
+        self._route = route
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._app.serve(self._route, scope, receive, send)

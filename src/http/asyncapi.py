@@ -1,0 +1,62 @@
+"""The AsyncAPI document, generated from the streams' declarations."""
+
+import inspect
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+from pydantic.json_schema import models_json_schema
+
+from ..events.base import Event, Stream
+
+Json = dict[str, Any]
+
+
+def asyncapi(streams: Sequence[Stream]) -> Json:
+    events = [event for stream in streams for event in stream.events]
+    references, schemas = models_json_schema(
+        [(event, "validation") for event in events], ref_template="#/components/schemas/{model}"
+    )
+    channels, operations = {}, {}
+    for stream in streams:
+        for subject in stream.subjects:
+            name = subject.split(".")[1]
+            channels[name] = {
+                "address": subject.replace(">", "{id}"),
+                "description": f"{stream.description} (JetStream stream {stream.name})",
+                "parameters": {"id": {"description": "What the message is about, percent-encoded"}},
+                "messages": {
+                    event.type_name: _message(stream, event, references[event, "validation"])
+                    for event in stream.events
+                },
+            }
+            action = "receive" if stream.written_by_bots else "send"
+            operations[f"{action}_{name}"] = {
+                "action": action,
+                "channel": {"$ref": f"#/channels/{name}"},
+            }
+    return {
+        "asyncapi": "3.0.0",
+        "info": {"title": "botplane", "version": version("botplane")},
+        "defaultContentType": "application/json",
+        "channels": channels,
+        "operations": operations,
+        "components": {"schemas": schemas["$defs"]},
+    }
+
+
+def _message(stream: Stream, event: type[Event], data: Json) -> Json:
+    envelope = {
+        "type": "object",
+        "required": ["type", "version", "data"],
+        "properties": {
+            "type": {"const": event.type_name},
+            "version": {"const": event.type_version},
+            "data": data,
+        },
+    }
+    return {
+        "name": event.type_name,
+        "summary": inspect.getdoc(event),
+        "payload": data if stream.written_by_bots else envelope,
+    }

@@ -1,0 +1,130 @@
+"""From what a request presents to who is asking."""
+
+import base64
+import hmac
+from dataclasses import dataclass
+from enum import StrEnum
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
+
+from starlette.requests import HTTPConnection
+
+from ..commands.fleet import KEY_PREFIX
+from ..projections.fleet.roster import Roster
+
+Networks = tuple[IPv4Network | IPv6Network, ...]
+
+
+class Scope(StrEnum):
+    ADMIN = "admin"
+    INGEST = "ingest"
+    LENS_SUBMIT = "lens:submit"
+    LENS_READ = "lens:read"
+    LENS_ADMIN = "lens:admin"
+
+
+LENS_SCOPES = frozenset({Scope.LENS_SUBMIT, Scope.LENS_READ, Scope.LENS_ADMIN})
+
+
+@dataclass(frozen=True)
+class Principal:
+    name: str
+    scopes: frozenset[Scope] = frozenset()
+    bot_id: str | None = None
+    """Set for a bot's own key, which speaks for that bot alone."""
+
+    def speaks_for(self, bot_id: str) -> bool:
+        return self.bot_id in (None, bot_id)
+
+
+NOBODY = Principal("anonymous")
+_ADMIN = Principal("admin", frozenset(Scope))
+_INGEST = Principal("ingest", frozenset({Scope.INGEST}))
+
+
+@dataclass(frozen=True, repr=False)
+class Gate:
+    """Each method recognises one kind of credential, or answers None."""
+
+    roster: Roster
+    admin_tokens: tuple[str, ...]
+    ingest_token: str
+    lens_mode: str
+    lens_submit_token: str
+    lens_read_token: str
+    lens_admin_token: str
+    internal_networks: Networks
+    trusted_proxies: Networks
+
+    async def admin(self, request: HTTPConnection) -> Principal | None:
+        given = request.headers.get("x-admin-token", "").encode("latin-1")
+        return _ADMIN if any(_same(given, token) for token in self.admin_tokens) else None
+
+    async def ingest(self, request: HTTPConnection) -> Principal | None:
+        return _INGEST if _same(_bearer_or_password(request), self.ingest_token) else None
+
+    async def bot_key(self, request: HTTPConnection) -> Principal | None:
+        key = request.headers.get("x-api-key") or _bearer_or_password(request).decode("latin-1")
+        if key.startswith(KEY_PREFIX) and (bot_id := await self.roster.owner_of(key)):
+            return Principal(bot_id, frozenset({Scope.INGEST}), bot_id)
+        return None
+
+    async def lens(self, request: HTTPConnection) -> Principal | None:
+        if self.lens_mode == "none":
+            return Principal("lens", LENS_SCOPES)
+        given = _authorization(request, "bearer")
+        scopes: frozenset[Scope] = frozenset()
+        for token, granted in (
+            (self.lens_submit_token, {Scope.LENS_SUBMIT}),
+            (self.lens_read_token, {Scope.LENS_READ}),
+            (self.lens_admin_token, LENS_SCOPES),
+        ):
+            if _same(given, token):
+                scopes |= granted
+        return Principal("lens", scopes) if scopes else None
+
+    def address(self, request: HTTPConnection) -> IPv4Address | IPv6Address | None:
+        """The socket's peer; or if that is a trusted proxy, the nearest hop that is not."""
+        address = _address(request.client.host if request.client else "")
+        hops = ",".join(request.headers.getlist("x-forwarded-for")) if self.trusted_proxies else ""
+        for hop in reversed(hops.split(",") if hops else []):
+            if not _within(address, self.trusted_proxies):
+                break
+            address = _address(hop.strip())
+        return address
+
+    def is_internal(self, request: HTTPConnection) -> bool:
+        return _within(self.address(request), self.internal_networks)
+
+
+def _same(given: bytes, token: str) -> bool:
+    return bool(token) and hmac.compare_digest(given, token.encode())
+
+
+def _authorization(request: HTTPConnection, scheme: str) -> bytes:
+    given, _, value = request.headers.get("authorization", "").partition(" ")
+    return value.strip().encode("latin-1") if given.lower() == scheme else b""
+
+
+def _bearer_or_password(request: HTTPConnection) -> bytes:
+    if bearer := _authorization(request, "bearer"):
+        return bearer
+    try:
+        return base64.b64decode(_authorization(request, "basic")).partition(b":")[2]
+    except ValueError:
+        return b""
+
+
+def _address(text: str) -> IPv4Address | IPv6Address | None:
+    if text.startswith("["):
+        text = text[1:].partition("]")[0]
+    elif text.count(":") == 1:
+        text = text.partition(":")[0]
+    try:
+        address = ip_address(text)
+    except ValueError:
+        return None
+    return getattr(address, "ipv4_mapped", None) or address
+
+
+def _within(address: IPv4Address | IPv6Address | None, networks: Networks) -> bool:
+    return address is not None and any(address in network for network in networks)

@@ -1,0 +1,182 @@
+"""A route, declared once. Access, validation, errors and the OpenAPI entry follow from that.
+
+A handler asks for what it needs by the names of its parameters: `plane`, `principal`, `request`,
+`query` and `body` (each annotated with a model), and the path's own.
+"""
+
+import asyncio
+import inspect
+import re
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar, get_type_hints
+from urllib.parse import parse_qsl, unquote
+
+from pydantic import BaseModel, Field, create_model
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+
+from ..events import inputs
+from ..events.errors import Invalid, TooLarge
+from .access import Access
+from .errors import PLAIN, Dialect, HttpError, InvalidRequest
+from .plane import Plane
+
+BODY_SECONDS = 30
+
+T = TypeVar("T")
+Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
+
+
+class Paging(BaseModel):
+    limit: int = Field(50, ge=1, le=1000)
+    offset: int = Field(0, ge=0)
+
+    def of(self, items: list[T], total: int) -> "Page[T]":
+        return Page(items=items, total=total, limit=self.limit, offset=self.offset)
+
+
+class Page(BaseModel, Generic[T]):
+    items: list[T]
+    total: int
+    limit: int
+    offset: int
+
+
+class Endpoint:
+    def __init__(
+        self,
+        method: str,
+        path: str,
+        handler: Callable[..., Awaitable[Any]],
+        *,
+        access: Access,
+        dialect: Dialect,
+        status: int,
+        media_type: str,
+        also: Mapping[int, str],
+        quiet: bool,
+    ) -> None:
+        if not isinstance(access, Access):
+            raise TypeError(f"{method} {path} has no access rule")
+        self.method = method
+        self.path = path
+        self.handler = handler
+        self.access = access
+        self.dialect = dialect
+        self.status = status
+        self.media_type = media_type
+        self.also = also
+        self.quiet = quiet
+
+        hints = get_type_hints(handler, include_extras=True)
+        in_path: dict[str, Any] = {name: hints[name] for name in re.findall(r"{(\w+)}", path)}
+        self.path_model = create_model("Path", **in_path) if in_path else None
+        self.query_model: type[BaseModel] | None = hints.get("query")
+        self.body_model: type[BaseModel] | None = hints.get("body")
+        self.returns = hints["return"]
+        parameters = set(inspect.signature(handler).parameters)
+        self._context = parameters & {"plane", "principal", "request"}
+        if unknown := parameters - self._context - {"query", "body", *in_path}:
+            raise TypeError(f"{method} {path} asks for {unknown}, which no request provides")
+
+    async def respond(self, plane: Plane, request: Request) -> Response:
+        principal = await self.access.admit(plane.gate, request)
+        context = {"plane": plane, "principal": principal, "request": request}
+        arguments: dict[str, Any] = {name: context[name] for name in self._context}
+        if self.path_model:
+            with _reading("path"):
+                given = {name: _decoded(name, v) for name, v in request.path_params.items()}
+                arguments.update(inputs.validate(self.path_model, given))
+        if self.query_model:
+            with _reading("query"):
+                pairs = parse_qsl(
+                    request.scope["query_string"].decode("latin-1"), encoding="latin-1"
+                )
+                given = {name: _utf8(name, value) for name, value in pairs}
+                arguments["query"] = inputs.validate(self.query_model, given)
+        if self.body_model:
+            arguments["body"] = inputs.parse(self.body_model, await _body(request) or b"{}")
+        return self._render(await self.handler(**arguments))
+
+    def _render(self, result: Any) -> Response:
+        if isinstance(result, BaseModel):
+            body = result.__pydantic_serializer__.to_json(result, by_alias=True)
+            return Response(body, self.status, media_type=self.media_type)
+        return Response(status_code=self.status) if result is None else result
+
+
+@dataclass(eq=False)
+class Routes:
+    """The routes of one module, which share a heading in the OpenAPI document and a dialect."""
+
+    tag: str
+    dialect: Dialect = PLAIN
+    endpoints: list[Endpoint] = field(default_factory=list)
+
+    def __call__(
+        self,
+        method: str,
+        path: str,
+        *,
+        access: Access,
+        status: int = 200,
+        dialect: Dialect | None = None,
+        media_type: str = "application/json",
+        also: Mapping[int, str] | None = None,
+        quiet: bool = False,
+    ) -> Callable[[Handler], Handler]:
+        """`also` documents further statuses. A `quiet` route logs its successes at debug level."""
+
+        def declare(handler: Handler) -> Handler:
+            endpoint = Endpoint(
+                method,
+                path,
+                handler,
+                access=access,
+                dialect=dialect or self.dialect,
+                status=status,
+                media_type=media_type,
+                also=also or {},
+                quiet=quiet,
+            )
+            self.endpoints.append(endpoint)
+            return handler
+
+        return declare
+
+
+@contextmanager
+def _reading(part: str) -> Iterator[None]:
+    try:
+        yield
+    except Invalid as invalid:
+        raise InvalidRequest(part, invalid) from None
+
+
+def _decoded(name: str, segment: str) -> str:
+    return _utf8(name, unquote(segment, encoding="latin-1"))
+
+
+def _utf8(name: str, as_latin_1: str) -> str:
+    try:
+        return as_latin_1.encode("latin-1").decode()
+    except UnicodeError:
+        raise Invalid.field(name, "is not valid UTF-8") from None
+
+
+async def _body(request: Request) -> bytes:
+    declared = request.headers.get("content-length", "")
+    if declared.isdigit() and int(declared) > inputs.MAX_BYTES:
+        raise TooLarge(inputs.MAX_BYTES)
+    body = bytearray()
+    try:
+        async with asyncio.timeout(BODY_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > inputs.MAX_BYTES:
+                    raise TooLarge(inputs.MAX_BYTES)
+    except (TimeoutError, ClientDisconnect):
+        raise HttpError(408, "The body did not arrive in time") from None
+    return bytes(body)

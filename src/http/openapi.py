@@ -1,0 +1,109 @@
+"""The OpenAPI document, generated from the routes' declarations."""
+
+import inspect
+from functools import cache
+from http import HTTPStatus
+from importlib.metadata import version
+from typing import Any, get_args
+
+from pydantic import BaseModel
+from pydantic.json_schema import JsonSchemaMode, models_json_schema
+
+from .endpoint import Endpoint, Routes
+
+Json = dict[str, Any]
+References = dict[tuple[Any, JsonSchemaMode], Json]
+
+
+@cache
+def openapi(modules: tuple[Routes, ...]) -> Json:
+    endpoints = [endpoint for routes in modules for endpoint in routes.endpoints]
+    models: list[tuple[type[BaseModel], JsonSchemaMode]] = []
+    for endpoint in endpoints:
+        if endpoint.body_model:
+            models.append((endpoint.body_model, "validation"))
+        if answer := _answer_model(endpoint):
+            models.append((answer, "serialization"))
+    references, schemas = models_json_schema(models, ref_template="#/components/schemas/{model}")
+
+    paths: dict[str, Json] = {}
+    for routes in modules:
+        for endpoint in routes.endpoints:
+            operation = _operation(endpoint, references) | {"tags": [routes.tag]}
+            paths.setdefault(endpoint.path, {})[endpoint.method.lower()] = operation
+    schemes = {
+        name: scheme
+        for endpoint in endpoints
+        for credential in endpoint.access.credentials
+        for name, scheme in credential.schemes.items()
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "botplane", "version": version("botplane")},
+        "paths": paths,
+        "components": {"schemas": schemas["$defs"], "securitySchemes": schemes},
+    }
+
+
+def _answer_model(endpoint: Endpoint) -> type[BaseModel] | None:
+    choices = (endpoint.returns, *get_args(endpoint.returns))
+    return next((c for c in choices if isinstance(c, type) and issubclass(c, BaseModel)), None)
+
+
+def _operation(endpoint: Endpoint, references: References) -> Json:
+    credentials = endpoint.access.credentials
+    operation = {
+        "operationId": endpoint.handler.__name__,
+        "summary": " ".join((inspect.getdoc(endpoint.handler) or "").split()),
+        "security": [{name: []} for credential in credentials for name in credential.schemes],
+        "parameters": [
+            *_parameters(endpoint.path_model, "path"),
+            *_parameters(endpoint.query_model, "query"),
+        ],
+        "responses": _responses(endpoint, references),
+    }
+    if model := endpoint.body_model:
+        operation["requestBody"] = {
+            "required": any(field.is_required() for field in model.model_fields.values()),
+            "content": {"application/json": {"schema": references[model, "validation"]}},
+        }
+    return operation
+
+
+def _parameters(model: type[BaseModel] | None, where: str) -> list[Json]:
+    schema = model.model_json_schema() if model else {}
+    parameters = []
+    for name, field in schema.get("properties", {}).items():
+        if field.get("default", ...) is None:  # a URL has no null: the parameter is left out
+            del field["default"]
+            field |= field.pop("anyOf")[0]
+        required = name in schema.get("required", ())
+        parameters.append({"name": name, "in": where, "required": required, "schema": field})
+    return parameters
+
+
+def _responses(endpoint: Endpoint, references: References) -> Json:
+    answer = _answer_model(endpoint)
+    schema = references[answer, "serialization"] if answer else {}
+    responses: Json = {str(endpoint.status): {"description": HTTPStatus(endpoint.status).phrase}}
+    if endpoint.status != 204:
+        responses[str(endpoint.status)]["content"] = {endpoint.media_type: {"schema": schema}}
+
+    others: dict[int, str] = {}
+    if endpoint.access.scope:
+        others |= {401: "No valid credential", 403: "Not allowed", 503: "A server is away"}
+    if endpoint.body_model:
+        others |= {400: "Not JSON", 413: "The body is too large"}
+    if endpoint.body_model or endpoint.query_model or endpoint.path_model:
+        others[endpoint.dialect.invalid_status] = "Invalid input"
+    for status, description in (others | dict(endpoint.also)).items():
+        # A status that the route itself declares may carry its usual answer instead.
+        declared = status in endpoint.also and status not in range(400, 500)
+        body = endpoint.dialect.schema
+        responses[str(status)] = {
+            "description": description,
+            "content": {
+                "application/json": {"schema": {"anyOf": [schema, body]} if declared else body}
+            },
+        }
+    return responses

@@ -1,0 +1,64 @@
+"""Everything that a route may use."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from typing import Protocol, TypeVar
+
+from ..commands.runner import Commands, States
+from ..events.base import Event
+from ..events.errors import Unavailable
+from ..events.log import Log
+from ..events.sealing import Sealer
+from ..projections.base import Projection
+from ..projections.comparison import Verdict
+from ..projections.fleet.roster import Roster
+from ..projections.views import Views
+from .credentials import Gate
+from .errors import HttpError
+from .metrics import HttpMetrics
+
+S = TypeVar("S")
+
+
+class Replays(Protocol):
+    async def rebuild(self, projection: Projection, *, wait: bool) -> None: ...
+
+    async def verify(self, projection: Projection) -> Verdict: ...
+
+
+class NotYetVisible(HttpError):
+    """The write is in the log and will take effect. It is no failure, and needs no retry."""
+
+    def __init__(self, cause: Unavailable) -> None:
+        super().__init__(202, f"Stored, but not yet visible. {cause}")
+
+
+@dataclass(frozen=True)
+class Plane:
+    log: Log
+    views: Views
+    commands: Commands
+    roster: Roster
+    replays: Replays
+    sealer: Sealer
+    gate: Gate
+    metrics: HttpMetrics
+    stale_after: timedelta
+    stopping: asyncio.Event = field(default_factory=asyncio.Event)
+    open_streams: Counter[str] = field(default_factory=Counter)
+
+    async def execute(
+        self, states: States[S], subject: str, decide: Callable[[S], Sequence[Event]]
+    ) -> None:
+        """Run a decision and wait until reads show it, or raise `NotYetVisible`."""
+        outcome = await self.commands.execute(states, subject, decide)
+        try:
+            await self.views.show(states.stream, outcome.seq)
+        except Unavailable as cause:
+            raise NotYetVisible(cause) from None
+
+    def stale_before(self) -> datetime:
+        return datetime.now(UTC) - self.stale_after

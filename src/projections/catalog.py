@@ -1,0 +1,11 @@
+"""Every projection."""
+
+from ..events.catalog import STREAMS
+from .fleet.tables import FLEET, HEARTBEATS
+from .journal import journal_of
+
+PROJECTIONS = (
+    HEARTBEATS,
+    FLEET,
+    *(journal_of(stream) for stream in STREAMS if not stream.samples_per_subject),
+)

@@ -1,0 +1,1 @@
+"""The fleet: each bot as the log knows it."""

@@ -1,0 +1,213 @@
+"""Questions about the fleet. Whatever depends on the time is worked out here, when asked."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from functools import lru_cache
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field
+from sqlalchemy import ColumnElement, Select, bindparam, case, func, literal_column, or_, select
+
+from ...events.fleet import Heartbeat, Label, Sighting
+from ...events.inputs import AS_LOWER, AS_UPPER, Instant
+from ..base import Time
+from ..views import MAX_OFFSET, Views
+from .tables import FLEET, HEARTBEATS, LABELS, bots, latest
+
+State = Literal["RUNNING", "STOPPED", "UNKNOWN"]
+
+# fmt: off
+Sort = Literal[
+    "bot_id", "name", "strategy_name", "state", "exchange", "symbol", "version", "last_seen",
+    "-bot_id", "-name", "-strategy_name", "-state", "-exchange", "-symbol", "-version",
+    "-last_seen",
+]
+# fmt: on
+
+
+class BotStatus(BaseModel):
+    bot_id: str
+    name: str
+    strategy_name: str
+    state: State
+    degraded: bool
+    degraded_reason: Literal["STALE_HEARTBEAT"] | None
+    instance_id: str | None
+    runtime_mode: Literal["PAPER", "LIVE"] | None
+    exchange: str | None
+    symbol: str | None
+    status: str | None
+    last_seen: Instant | None
+    version: str | None
+
+
+class Bot(BotStatus):
+    reported_mode: str | None = Field(description="The runtime mode as sent, whatever it was")
+    bot_time: Instant | None = Field(description="The bot's own clock in its last heartbeat")
+    clock_skew_seconds: float | None = Field(description="Positive if the bot's clock is ahead")
+    metadata: dict[str, Any] | None
+
+
+class BotFilter(BaseModel):
+    state: Annotated[State, AS_UPPER] | None = None
+    exchange: Label | None = Field(None, description="In any letter case")
+    symbol: Label | None = None
+    degraded: bool | None = None
+    q: Label | None = Field(None, description="Part of the name or id, in any letter case")
+    sort: Annotated[Sort, AS_LOWER] = Field("bot_id", description="A leading - reverses it")
+
+
+class Summary(BaseModel):
+    total: int
+    by_state: dict[State, int]
+    degraded: int
+
+
+def _word(text: str) -> ColumnElement[str]:
+    return literal_column(f"'{text}'")
+
+
+_sample_is_newer = latest.c.last_seen > func.coalesce(bots.c.heard_until, _word("-infinity"))
+_listed = or_(bots.c.known, _sample_is_newer)
+_both = bots.join(latest, bots.c.bot_id == latest.c.bot_id, full=True)
+
+
+def _heard(column: str) -> ColumnElement[Any]:
+    """A field of the last good heartbeat: the sample's, or the one that a lasting event carries."""
+    return case((_sample_is_newer, latest.c[column]), else_=bots.c[column])
+
+
+def _first(*choices: ColumnElement[Any]) -> ColumnElement[str]:
+    return func.coalesce(*(func.nullif(choice, _word("")) for choice in choices))
+
+
+def _one_of(value: ColumnElement[Any], *words: str) -> ColumnElement[str]:
+    return case((value.in_([_word(word) for word in words]), value))
+
+
+_bot_id = func.coalesce(bots.c.bot_id, latest.c.bot_id)
+_status = case((_heard("last_seen").is_not(None), _first(_heard("status"), _word("RUNNING"))))
+_degraded = (_heard("last_seen") < bindparam("stale_before", type_=Time)).is_(True)
+
+_FIELDS: dict[str, ColumnElement[Any]] = {
+    "bot_id": _bot_id,
+    "name": _first(bots.c.given_name, _heard("name"), _bot_id),
+    "strategy_name": _first(bots.c.given_strategy_name, _heard("strategy_name"), _word("unknown")),
+    "state": func.coalesce(_one_of(_status, "RUNNING", "STOPPED"), _word("UNKNOWN")),
+    "degraded": _degraded,
+    "degraded_reason": case((_degraded, _word("STALE_HEARTBEAT"))),
+    "runtime_mode": _one_of(_heard("runtime_mode"), "PAPER", "LIVE"),
+    "status": _status,
+    **{n: _heard(n) for n in ("instance_id", "exchange", "symbol", "last_seen", "version")},
+}
+
+
+def _folded(text: ColumnElement[Any]) -> ColumnElement[str]:
+    return func.lower(text.collate("default"))  # ids are bytewise, which knows only ASCII's cases
+
+
+def _contains(field: str) -> ColumnElement[bool]:
+    return func.strpos(_folded(_FIELDS[field]), func.lower(bindparam("q"))) > 0
+
+
+_FILTERS: dict[str, ColumnElement[bool]] = {
+    "state": _FIELDS["state"] == bindparam("state"),
+    "exchange": _folded(_FIELDS["exchange"]) == func.lower(bindparam("exchange")),
+    "symbol": _FIELDS["symbol"] == bindparam("symbol"),
+    "degraded": _degraded.self_group() == bindparam("degraded"),
+    "q": or_(_contains("name"), _contains("bot_id")),
+}
+
+_statuses = (
+    select(*(value.label(name) for name, value in _FIELDS.items()))
+    .select_from(_both)
+    .where(_listed)
+)
+
+
+@lru_cache(maxsize=512)
+def listing(filters: tuple[str, ...], sort: str) -> tuple[Select[*tuple[Any, ...]], Select[int]]:
+    """The page query and the count query, built once for each combination."""
+    conditions = [_FILTERS[name] for name in filters]
+    field = sort.removeprefix("-")
+    key = _FIELDS[field] if field == "last_seen" else _FIELDS[field].collate("C")
+    order = (key.desc() if sort.startswith("-") else key.asc()).nulls_last()
+    page = _statuses.where(*conditions).order_by(order, _bot_id)
+    count = select(func.count().label("total")).select_from(_both).where(_listed, *conditions)
+    return page.limit(bindparam("limit")).offset(
+        bindparam("offset", type_=latest.c.seq.type)
+    ), count
+
+
+async def list_bots(
+    views: Views, wanted: BotFilter, stale_before: datetime, limit: int, offset: int
+) -> tuple[list[BotStatus], int]:
+    values = wanted.model_dump(include=set(_FILTERS), exclude_none=True)
+    page, count = listing(tuple(values), wanted.sort)
+    values |= {"stale_before": stale_before, "limit": limit, "offset": min(offset, MAX_OFFSET)}
+    rows = await views.rows(page, values)
+    total = (await views.rows(count, values))[0]["total"]
+    return [BotStatus(**row) for row in rows], total
+
+
+_wanted = select(bindparam("bot_id", type_=bots.c.bot_id.type).label("bot_id")).subquery()
+_by_id = _wanted.outerjoin(bots, bots.c.bot_id == _wanted.c.bot_id).outerjoin(
+    latest, latest.c.bot_id == _wanted.c.bot_id
+)
+_one_bot = (
+    select(
+        *_statuses.selected_columns,
+        _heard("runtime_mode").label("reported_mode"),
+        _heard("timestamp").label("bot_time"),
+        _heard("metadata").label("metadata"),
+    )
+    .select_from(_by_id)
+    .where(_listed)
+)
+
+
+async def find_bot(views: Views, bot_id: str, stale_before: datetime) -> Bot | None:
+    """None only if the log, as it is now, does not know the bot."""
+    values = {"bot_id": bot_id, "stale_before": stale_before}
+    if not (rows := await views.rows(_one_bot, values)):
+        await views.catch_up(HEARTBEATS, FLEET)
+        if not (rows := await views.rows(_one_bot, values)):
+            return None
+    row = rows[0]
+    skew = (row["bot_time"] - row["last_seen"]).total_seconds() if row["bot_time"] else None
+    return Bot(**row, clock_skew_seconds=skew)
+
+
+_all = _statuses.subquery()
+_counts = select(
+    _all.c.state, func.count().label("bots"), func.count().filter(_all.c.degraded).label("degraded")
+).group_by(_all.c.state)
+
+
+async def summarize(views: Views, stale_before: datetime) -> Summary:
+    rows = await views.rows(_counts, {"stale_before": stale_before})
+    by_state: dict[State, int] = {"RUNNING": 0, "STOPPED": 0, "UNKNOWN": 0}
+    by_state |= {row["state"]: row["bots"] for row in rows}
+    degraded = sum(row["degraded"] for row in rows)
+    return Summary(total=sum(by_state.values()), by_state=by_state, degraded=degraded)
+
+
+_sightings = select(
+    _bot_id.label("bot_id"),
+    *(_heard(name).label(name) for name in (*LABELS, "timestamp", "metadata", "last_seen")),
+)
+
+
+async def longest_silent(views: Views, limit: int) -> list[Sighting]:
+    """The last sightings of the bots that are expected to be heard from, oldest first."""
+    query = _sightings.select_from(_both).where(bots.c.expected).order_by("last_seen")
+    return _as_sightings(await views.rows(query.limit(limit)))
+
+
+async def last_sighting(views: Views, bot_id: str) -> Sighting | None:
+    query = _sightings.select_from(_by_id).where(_heard("last_seen").is_not(None))
+    return next(iter(_as_sightings(await views.rows(query, {"bot_id": bot_id}))), None)
+
+
+def _as_sightings(rows: Sequence[Any]) -> list[Sighting]:
+    return [Sighting(at=row["last_seen"], heartbeat=Heartbeat(**row)) for row in rows]

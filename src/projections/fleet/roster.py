@@ -1,0 +1,87 @@
+"""What decisions and key checks need to know about each bot, kept in memory."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from ...events import fleet
+from ...events.base import Recorded
+from ...events.log import Log
+from ...events.sealing import digest
+from ..memory import Memory
+
+
+@dataclass(frozen=True, slots=True)
+class Key:
+    id: str
+    digest: str
+    created_at: datetime
+
+
+@dataclass(frozen=True, slots=True)
+class BotState:
+    known: bool = False
+    registered: bool = False
+    name: str | None = None
+    strategy_name: str | None = None
+    keys: tuple[Key, ...] = ()
+    seen: bool = False
+    stale: bool = False
+    stopped: bool = False
+    version: str | None = None
+    heard_until: datetime | None = None
+
+    def is_news(self, at: datetime) -> bool:
+        """Whether a heartbeat received then is newer than all that is recorded."""
+        return self.heard_until is None or at > self.heard_until
+
+
+def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
+    match event := recorded.event:
+        case fleet.BotObserved(last=last):
+            return replace(
+                bot,
+                known=True,
+                seen=True,
+                stale=isinstance(event, fleet.BotWentStale),
+                stopped=last.heartbeat.stopped,
+                version=last.heartbeat.version,
+                heard_until=last.at,
+            )
+        case fleet.BotRegistered() | fleet.BotRenamed():
+            return replace(
+                bot, known=True, registered=True, name=event.name, strategy_name=event.strategy_name
+            )
+        case fleet.BotKeyIssued():
+            key = Key(event.key_id, event.digest, recorded.time)
+            return replace(bot, known=True, keys=(*bot.keys, key))
+        case fleet.BotKeyRevoked():
+            return replace(bot, keys=tuple(key for key in bot.keys if key.id != event.key_id))
+        case fleet.BotDeleted():
+            return BotState(heard_until=event.heartbeats_until)
+    return bot
+
+
+class Roster(Memory[BotState]):
+    stream = fleet.FLEET
+    initial = BotState()
+
+    def __init__(self, log: Log) -> None:
+        super().__init__(log)
+        self._owners: dict[str, str] = {}
+
+    def evolve(self, state: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
+        changed = evolve(state, recorded)
+        if changed.keys != state.keys:
+            for key in state.keys:
+                self._owners.pop(key.digest, None)
+            self._owners |= {key.digest: recorded.event.bot_id for key in changed.keys}
+        return changed
+
+    def clear(self) -> None:
+        super().clear()
+        self._owners.clear()
+
+    async def owner_of(self, key: str) -> str | None:
+        """The bot that a key belongs to now: a revocation anywhere has already taken effect."""
+        await self.catch_up()
+        return self._owners.get(digest(key))

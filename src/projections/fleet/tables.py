@@ -1,0 +1,94 @@
+"""Two projections: each bot's latest heartbeat, and the lasting facts about it."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Text
+
+from ...events import fleet
+from ...events.base import Recorded
+from ..base import Bytewise, Projection, Time
+from ..writer import Row, Writer
+
+LABELS = (
+    "instance_id",
+    "name",
+    "strategy_name",
+    "runtime_mode",
+    "exchange",
+    "symbol",
+    "version",
+    "status",
+)
+
+
+def _heartbeat_columns() -> list[Column[Any]]:
+    return [
+        Column("last_seen", Time),
+        *(Column(name, Text) for name in LABELS),
+        Column("timestamp", Time),
+        Column("metadata", JSON),
+    ]
+
+
+def _heartbeat_row(heartbeat: fleet.Heartbeat, at: datetime) -> Row:
+    return {**heartbeat.__dict__, "last_seen": at}
+
+
+HEARTBEATS = Projection("heartbeats", fleet.HEARTBEATS, version=1)
+
+latest = HEARTBEATS.table(
+    "latest",
+    Column("bot_id", Bytewise, primary_key=True),
+    Column("seq", BigInteger, nullable=False),
+    *_heartbeat_columns(),
+)
+
+
+@HEARTBEATS.fold
+async def keep_latest(tables: Writer, batch: Sequence[Recorded[fleet.Heartbeat]]) -> None:
+    newest = {recorded.event.bot_id: recorded for recorded in batch}
+    rows = [_heartbeat_row(r.event, r.time) | {"seq": r.seq} for r in newest.values()]
+    await tables.save(latest, rows)
+
+
+FLEET = Projection("fleet", fleet.FLEET, version=1)
+
+bots = FLEET.table(
+    "bots",
+    Column("bot_id", Bytewise, primary_key=True),
+    Column("known", Boolean, nullable=False),  # false once deleted
+    Column("given_name", Text),
+    Column("given_strategy_name", Text),
+    Column("expected", Boolean, nullable=False),  # whether silence would make it stale
+    Column("heard_until", Time),  # samples up to here are superseded by this row
+    *_heartbeat_columns(),
+)
+
+_BLANK: Row = dict.fromkeys(bots.columns.keys()) | {"known": False, "expected": False}
+
+
+@FLEET.fold
+async def remember(tables: Writer, batch: Sequence[Recorded[fleet.BotEvent]]) -> None:
+    rows = await tables.load(bots, {recorded.event.bot_id for recorded in batch})
+    for recorded in batch:
+        bot_id = recorded.event.bot_id
+        rows[bot_id] = rows.get(bot_id, _BLANK) | _changes(recorded.event) | {"bot_id": bot_id}
+    await tables.save(bots, rows.values())
+
+
+def _changes(event: fleet.BotEvent) -> Row:
+    match event:
+        case fleet.BotObserved(last=last):
+            silent = last.heartbeat.stopped or isinstance(event, fleet.BotWentStale)
+            marks = {"known": True, "expected": not silent, "heard_until": last.at}
+            return _heartbeat_row(last.heartbeat, last.at) | marks
+        case fleet.BotRegistered() | fleet.BotRenamed():
+            naming = {"given_name": event.name, "given_strategy_name": event.strategy_name}
+            return naming | {"known": True}
+        case fleet.BotKeyIssued():
+            return {"known": True}
+        case fleet.BotDeleted():
+            return _BLANK | {"heard_until": event.heartbeats_until}
+    return {}

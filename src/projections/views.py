@@ -1,0 +1,170 @@
+"""The read side: queries over the projections, and how far each has got."""
+
+import asyncio
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pydantic import BaseModel, Field
+from sqlalchemy import Executable, RowMapping, Select, func, select, text
+
+from ..events.base import Stream
+from ..events.errors import Unavailable
+from ..events.log import Head, Log
+from .base import Projection
+from .database import Database, DatabaseRefused, NotBuilt
+from .store import Checkpoint, rebuild_schema
+
+WAIT_SECONDS = 5
+MAX_OFFSET = 2**62
+
+REBUILD_LOCKS = 0x626F74  # the first half of each advisory lock that a rebuild holds
+
+
+def rebuild_lock(projection: Projection) -> int:
+    return zlib.crc32(projection.schema.encode()) >> 1
+
+
+class Behind(Unavailable):
+    """A projection did not reach a position in time."""
+
+
+class Status(BaseModel):
+    name: str
+    stream: str
+    version: int
+    position: int = Field(description="The last sequence applied")
+    lag: int = Field(description="How far the stream is ahead, in sequence numbers")
+    error: str | None = Field(description="Why its projector has stopped")
+    rebuild_position: int | None = Field(description="How far a running rebuild has got")
+
+
+class Views:
+    def __init__(self, database: Database, log: Log, projections: Sequence[Projection]) -> None:
+        self.projections = {projection.name: projection for projection in projections}
+        self.log = log
+        self.warm = asyncio.Event()
+        """Set once every projection has caught up, or stopped, for the first time."""
+        self._database = database
+        self._positions = dict.fromkeys(self.projections, 0)
+
+    async def rows(
+        self, query: Executable, parameters: Mapping[str, Any] | None = None
+    ) -> Sequence[RowMapping]:
+        if not self.warm.is_set():
+            await self.ping()
+            try:
+                await asyncio.wait_for(self.warm.wait(), WAIT_SECONDS)
+            except TimeoutError:
+                raise NotBuilt from None
+        return await self._database.rows(query, parameters)
+
+    async def page(
+        self, query: Select[*tuple[Any, ...]], limit: int, offset: int
+    ) -> tuple[Sequence[RowMapping], int]:
+        """One page of an ordered query, and how many rows the whole has."""
+        rows = await self.rows(query.limit(limit).offset(min(offset, MAX_OFFSET)))
+        if len(rows) < limit and (rows or not offset):
+            return rows, offset + len(rows)
+        count = select(func.count().label("total")).select_from(query.order_by(None).subquery())
+        return rows, (await self.rows(count))[0]["total"]
+
+    async def ping(self) -> None:
+        await self._database.rows(select(1))
+
+    async def check_rights(self) -> None:
+        allowed = func.has_database_privilege(func.current_database(), "CREATE").label("allowed")
+        if not (await self._database.rows(select(allowed)))[0]["allowed"]:
+            raise DatabaseRefused("the user needs the CREATE privilege on the database")
+
+    async def warm_up(self) -> None:
+        for projection in self.projections.values():
+            head = await self.log.head(projection.stream)
+            await self._poll(projection, head.origin, head.seq)
+            self._positions[projection.name] = head.seq
+        self.warm.set()
+
+    async def catch_up(self, *projections: Projection) -> None:
+        """Wait until each shows everything that the log holds now."""
+        for projection in projections:
+            head = await self.log.head(projection.stream)
+            await self.reach(projection, head.seq, head.origin)
+
+    async def show(self, stream: Stream, seq: int) -> None:
+        """Wait until the event at `seq` is visible in every projection of its stream."""
+        for projection in self.projections.values():
+            if projection.stream is stream:
+                await self.reach(projection, seq)
+
+    async def reach(self, projection: Projection, seq: int, origin: str | None = None) -> None:
+        try:
+            async with asyncio.timeout(WAIT_SECONDS):
+                error = await self._poll(projection, origin, seq)
+        except TimeoutError:
+            raise Behind(f"The {projection.name} projection is behind the log") from None
+        if error:
+            raise Behind(f"The {projection.name} projection has stopped: {error}")
+
+    async def _poll(self, projection: Projection, origin: str | None, seq: int) -> str | None:
+        """Wait for a position, or return why it will not come.
+
+        This asks Postgres because the projector may be in another process.
+        """
+        pause = 0.001
+        while True:
+            at = await self._checkpoint(projection)
+            if at and origin in (None, at.origin):
+                if at.position >= seq:
+                    return None
+                if at.error:
+                    return at.error
+            await asyncio.sleep(pause)
+            pause = min(pause * 1.5, 0.05)
+
+    async def _checkpoint(self, projection: Projection) -> Checkpoint | None:
+        try:
+            rows = await self._database.rows(projection.checkpoint.select())
+        except NotBuilt:
+            return None
+        return Checkpoint(**rows[0]) if rows else None
+
+    async def status(self, projection: Projection) -> Status:
+        at = await self._checkpoint(projection)
+        head = await self.log.head(projection.stream)
+        position = self._note_position(projection, at, head)
+        return Status(
+            name=projection.name,
+            stream=projection.stream.domain,
+            version=projection.version,
+            position=position,
+            lag=head.seq - position,
+            error=at and at.error,
+            rebuild_position=await self._rebuild_position(projection),
+        )
+
+    async def lag(self, projection: Projection, *, ask_database: bool) -> int:
+        """Without the database, this counts from the last position that it gave."""
+        at = await self._checkpoint(projection) if ask_database else None
+        head = await self.log.head(projection.stream)
+        if ask_database:
+            self._note_position(projection, at, head)
+        return head.seq - self._positions[projection.name]
+
+    def _note_position(self, projection: Projection, at: Checkpoint | None, head: Head) -> int:
+        position = at.position if at and head.holds(at.origin, at.position) else 0
+        self._positions[projection.name] = position
+        return position
+
+    async def _rebuild_position(self, projection: Projection) -> int | None:
+        running = text(
+            "SELECT 1 FROM pg_locks JOIN pg_database d ON d.oid = database "
+            "WHERE datname = current_database() AND locktype = 'advisory' AND granted "
+            f"AND classid = {REBUILD_LOCKS} AND objid = {rebuild_lock(projection)}"
+        )
+        if not await self._database.rows(running):
+            return None
+        progress = text(f'SELECT position FROM "{rebuild_schema(projection)}".checkpoint')
+        try:
+            return int((await self._database.rows(progress))[0]["position"])
+        except NotBuilt:
+            return 0

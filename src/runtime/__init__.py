@@ -1,0 +1,1 @@
+"""Settings, embedded servers, wiring and the command line."""

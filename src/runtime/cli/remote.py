@@ -1,0 +1,62 @@
+"""Finds the running server through its data folder, and calls its API."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from ..errors import CannotRun
+from ..folder import CLI_TOKEN, DataFolder
+from ..settings import Settings
+
+
+class Server:
+    def __init__(self, folder: DataFolder) -> None:
+        self._folder = folder
+        self.http = httpx.Client(timeout=30, trust_env=False)
+
+    def find(self) -> None:
+        """Look again where the server is: its port and our token change when it restarts."""
+        if (listening := self._folder.listening()) is None:
+            raise CannotRun(
+                f"No server is running on {self._folder.path}: start one with `botplane up`"
+            )
+        self.url = self.http.base_url = listening.url
+        self.http.headers["X-Admin-Token"] = self._folder.secrets()[CLI_TOKEN]
+
+    def get(self, path: str, **query: Any) -> Any:
+        return self.checked(self.http.get(path, params=given(query))).json()
+
+    def post(self, path: str, **query: Any) -> Any:
+        """Waits as long as it takes."""
+        return self.checked(self.http.post(path, params=query, timeout=None)).json()
+
+    @staticmethod
+    def checked(response: httpx.Response) -> httpx.Response:
+        if response.is_success:
+            return response
+        response.read()
+        try:
+            detail = response.json()["detail"]
+        except (ValueError, KeyError, TypeError):
+            detail = f"{response.url} answered {response.status_code}"
+        if isinstance(detail, list):
+            detail = "; ".join(f"{problem['loc'][-1]}: {problem['msg']}" for problem in detail)
+        raise CannotRun(detail)
+
+
+def given(query: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in query.items() if value is not None}
+
+
+@contextmanager
+def connect(data_dir: Path | None) -> Iterator[Server]:
+    server = Server(DataFolder(Settings.load(data_dir=data_dir).data_dir))
+    with server.http:
+        server.find()
+        try:
+            yield server
+        except httpx.TransportError as error:
+            raise CannotRun(f"The server at {server.url} does not answer: {error}") from None

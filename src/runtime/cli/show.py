@@ -1,0 +1,94 @@
+"""`botplane credentials`, `status` and `bots`."""
+
+import itertools
+import shlex
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from ..errors import CannotRun
+from ..folder import TOKENS, DataFolder
+from ..settings import Settings, reveal
+from .output import ago, cell, console, print_json, print_table
+from .remote import Server
+
+
+def credentials(data_dir: Path | None, *, as_json: bool, as_exports: bool) -> None:
+    settings = Settings.load(data_dir=data_dir)
+    folder = DataFolder(settings.data_dir)
+    if not (generated := folder.secrets()):
+        raise CannotRun(f"{folder.path} has no credentials yet: `botplane up` makes them")
+    listening = folder.listening()
+
+    values: dict[str, str | None] = {"BOTPLANE_URL": listening.url} if listening else {}
+    for field in TOKENS:
+        name, ours = Settings.variable(field), reveal(getattr(settings, field)) or None
+        if listening is None:
+            values[name] = ours or generated.get(name)
+        else:
+            values[name] = ours if name in listening.set_by_operator else generated.get(name)
+    if listening and listening.nats_address and (token := values["BOTPLANE_INGEST_TOKEN"]):
+        values["BOT_NATS_URL"] = f"nats://bot:{quote(token, safe='')}@{listening.nats_address}"
+
+    if as_json:
+        print_json(values)
+    elif as_exports:
+        print("\n".join(f"export {name}={shlex.quote(v)}" for name, v in values.items() if v))
+    else:
+        for name, value in values.items():  # not a table, which would fold a token
+            print(f"{name:<23}{value or '(set in the environment of the server)'}")
+
+
+def status(server: Server, *, as_json: bool) -> bool:
+    report = {"url": server.url} | server.http.get("/api/v1/ready").json()
+    report |= {"fleet": None, "projections": []}
+    with suppress(CannotRun):  # readiness has said why
+        report["projections"] = server.get("/api/v1/projections")["items"]
+        if report["status"] == "ready":
+            report["fleet"] = server.get("/api/v1/fleet/summary")
+    if as_json:
+        print_json(report)
+    else:
+        _print_status(report)
+    return report["status"] == "ready" and not any(p["error"] for p in report["projections"])
+
+
+def _print_status(report: dict[str, Any]) -> None:
+    ready = report["status"] == "ready"
+    state = cell("ready", "green") if ready else cell("not ready", "red")
+    console().print(cell(f"botplane at {report['url']} is"), state)
+    for name, health in report["dependencies"].items():
+        console().print(cell(f"  {name:<10}{health}"))
+    if fleet := report["fleet"]:
+        counts = [f"{count} {state.lower()}" for state, count in fleet["by_state"].items()]
+        line = f"{fleet['total']}: {', '.join(counts)}; {fleet['degraded']} degraded"
+        console().print(cell(f"  {'bots':<10}{line}"))
+    if projections := report["projections"]:
+        print()
+        rows = [(p["name"], p["position"], p["lag"], cell(p["error"], "red")) for p in projections]
+        print_table(("projection", "position", "lag", "error"), rows)
+
+
+def bots(server: Server, filters: dict[str, Any], as_json: bool) -> None:
+    found: dict[str, Any] = {}
+    for page in itertools.count(1):
+        answer = server.get("/bots", page=page, page_size=200, **filters)
+        found |= {bot["bot_id"]: bot for bot in answer["items"]}
+        if page * 200 >= answer["total"]:
+            break
+    if as_json:
+        print_json(list(found.values()))
+    elif not found:
+        print("No bots")
+    else:
+        headings = ("bot", "name", "state", "last seen", "mode", "exchange", "symbol", "version")
+        print_table(headings, map(_bot_row, found.values()))
+
+
+def _bot_row(bot: dict[str, Any]) -> list[object]:
+    state = cell(bot["state"], "green" if bot["state"] == "RUNNING" else "")
+    if bot["degraded"]:
+        state = cell(f"{bot['state']}, stale", "yellow")
+    details = [bot[name] for name in ("runtime_mode", "exchange", "symbol", "version")]
+    return [bot["bot_id"], bot["name"], state, ago(bot["last_seen"]), *details]

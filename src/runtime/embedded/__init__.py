@@ -1,0 +1,1 @@
+"""NATS and Postgres, from their wheels, run as children of `botplane up`."""

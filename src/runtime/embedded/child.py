@@ -1,0 +1,160 @@
+"""A server that runs as our child: started, started again when it dies, and stopped."""
+
+import asyncio
+import os
+import re
+import signal
+import sys
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from subprocess import DEVNULL
+from typing import ClassVar
+
+import psutil
+import structlog
+
+from ..errors import CannotRun
+from ..services import Services
+
+logger = structlog.get_logger()
+
+_START_SECONDS = 600  # recovering a large store takes a while
+_STOP_SECONDS = 3
+
+
+class Child(ABC):
+    name: ClassVar[str]
+    """The name of its program."""
+    ready_line: ClassVar[str]
+    trouble: ClassVar[re.Pattern[str]]
+    """Lines of its output that an operator should see."""
+    stop_signal: ClassVar[signal.Signals]
+    advice: ClassVar[str] = ""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.identity = "same"
+        self._process: asyncio.subprocess.Process | None = None
+        self._output: asyncio.Task[None] | None = None
+
+    @abstractmethod
+    async def launch(self) -> asyncio.subprocess.Process:
+        """Prepare the folder, and `spawn` the server in it."""
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        supervisor = Services()
+        try:
+            await self._start()
+            supervisor.start(self.name, self._supervise)
+            yield
+        finally:
+            await supervisor.stop()
+            await self._stop()
+
+    async def spawn(
+        self,
+        *command: str | Path,
+        cwd: Path,
+        env: Mapping[str, str] | None = None,
+        stdin: int = DEVNULL,
+    ) -> asyncio.subprocess.Process:
+        """In a session of its own, so that Ctrl-C reaches us alone; and without our secrets."""
+        launcher = Path(__file__).with_name("launch.py")
+        self._process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-I", "-S", launcher),
+            *(str(os.getpid()), str(int(self.stop_signal)), self.identity, *command),
+            stdin=stdin,
+            stdout=asyncio.subprocess.PIPE,
+            stderr=asyncio.subprocess.STDOUT,
+            cwd=cwd,
+            env={"PATH": os.defpath, "LC_ALL": "C", **_inherited(), **(env or {})},
+            start_new_session=True,
+            limit=2**22,
+        )
+        return self._process
+
+    async def end_leftovers(self, folder: Path, *programs: str) -> None:
+        """Kill what an earlier run left working in `folder`. We hold its lock, so it is ours."""
+        for _ in range(100):
+            leftovers = await asyncio.to_thread(_working_in, folder, programs or (self.name,))
+            if not leftovers:
+                return
+            for process in leftovers:
+                with suppress(psutil.Error):
+                    process.kill()
+            await asyncio.sleep(0.05)
+        raise CannotRun(f"An earlier {self.name} is still running in {folder}")
+
+    async def _start(self) -> None:
+        await self.end_leftovers(self.folder)
+        process = await self.launch()
+        ready: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        recent: deque[str] = deque(maxlen=5)
+        self._output = asyncio.create_task(self._relay(process, ready, recent))
+        either = [ready, self._output]
+        await asyncio.wait(either, timeout=_START_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+        if not ready.done():
+            await self._stop()
+            lines = (
+                [line for line in recent if self.trouble.search(line)] or recent or ["no output"]
+            )
+            raise CannotRun(f"{self.name} did not start: {lines[-1]}{self.advice}")
+
+    async def _relay(
+        self, process: asyncio.subprocess.Process, ready: asyncio.Future[None], recent: deque[str]
+    ) -> None:
+        assert process.stdout
+        async for raw in process.stdout:
+            line = raw.decode(errors="replace").strip()[:500]
+            recent.append(line)
+            if self.ready_line in line and not ready.done():
+                ready.set_result(None)
+            log = logger.warning if ready.done() and self.trouble.search(line) else logger.debug
+            log(line, server=self.name)
+
+    async def _supervise(self) -> None:
+        while True:
+            if self._process and self._process.returncode is None:
+                await _exit_of(self._process)
+                logger.error("server died", server=self.name, status=self._process.returncode)
+                await asyncio.sleep(0.1)
+            await self._start()
+            logger.info("server restarted", server=self.name)
+
+    async def _stop(self) -> None:
+        process = self._process
+        if process and process.returncode is None:
+            with suppress(ProcessLookupError, TimeoutError):
+                process.send_signal(self.stop_signal)
+                process.send_signal(signal.SIGCONT)
+                await asyncio.wait_for(_exit_of(process), _STOP_SECONDS)
+            with suppress(ProcessLookupError):
+                process.kill()
+            await _exit_of(process)
+        await self.end_leftovers(self.folder)
+        if self._output:
+            await asyncio.wait([self._output], timeout=1)
+
+
+async def _exit_of(process: asyncio.subprocess.Process) -> None:
+    """`wait` alone would also wait for the process's own children to close its pipes."""
+    while process.returncode is None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(process.wait(), 1)
+
+
+def _inherited() -> dict[str, str]:
+    return {name: os.environ[name] for name in ("LD_LIBRARY_PATH", "TMPDIR") if name in os.environ}
+
+
+def _working_in(folder: Path, programs: tuple[str, ...]) -> list[psutil.Process]:
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error, OSError):
+            if process.name() in programs and Path(process.cwd()) == folder.resolve():
+                found.append(process)
+    return found

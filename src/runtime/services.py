@@ -1,0 +1,53 @@
+"""Background work that is started again whenever it fails."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+
+import structlog
+
+from ..events.errors import Unavailable, UnknownEvent
+from .errors import CannotRun
+
+logger = structlog.get_logger()
+
+_FIRST_PAUSE = 0.05
+_OUTAGE_PAUSE = 0.5
+_FAULT_PAUSE = 30
+_STEADY_SECONDS = 10
+
+
+class Services:
+    def __init__(self) -> None:
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def start(self, name: str, work: Callable[[], Awaitable[None]]) -> None:
+        self._tasks.append(asyncio.create_task(_persist(name, work), name=name))
+
+    async def stop(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=2)
+
+
+async def _persist(name: str, work: Callable[[], Awaitable[None]]) -> None:
+    """Run `work` until it returns, logging each kind of failure once while it repeats."""
+    pause, reported = _FIRST_PAUSE, ""
+    while True:
+        started = time.monotonic()
+        try:
+            return await work()
+        except Exception as error:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError from None  # it failed while being stopped
+            if time.monotonic() - started > _STEADY_SECONDS:
+                pause, reported = _FIRST_PAUSE, ""
+            outage = isinstance(error, Unavailable | CannotRun)
+            if repr(error) != reported:
+                reported = repr(error)
+                expected = outage or isinstance(error, UnknownEvent)
+                report = logger.warning if outage else logger.error
+                report("interrupted", service=name, reason=str(error), exc_info=not expected)
+            pause = min(pause * 2, _OUTAGE_PAUSE if outage else _FAULT_PAUSE)
+        await asyncio.sleep(pause)

@@ -1,0 +1,124 @@
+"""Settings, from the environment or a `.env` file. docs/configuration.md describes each."""
+
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+from platformdirs import user_data_path
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from ..events.inputs import AS_LOWER, explain
+from ..events.sealing import Sealer
+from .errors import CannotRun
+
+_PRIVATE = "127.0.0.0/8,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,::1,fc00::/7"
+
+
+def _networks(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return tuple(
+        ip_network(part.strip(), strict=False) for part in value.split(",") if part.strip()
+    )
+
+
+def _sealing_key(key: SecretStr) -> SecretStr:
+    Sealer(key.get_secret_value())
+    return key
+
+
+def _token(token: SecretStr) -> SecretStr:
+    text = token.get_secret_value()
+    if text != text.strip() or not text.isprintable():
+        raise ValueError("must be printable, with no space at either end")
+    return token
+
+
+def _nats_urls(urls: SecretStr) -> SecretStr:
+    for url in urls.get_secret_value().split(","):
+        _check_url(url.strip(), "nats", "tls")
+    return urls
+
+
+def _database_url(url: SecretStr) -> SecretStr:
+    text = url.get_secret_value()
+    if not text.startswith(("postgresql://", "postgres://", "postgresql+asyncpg://")):
+        raise ValueError("must be a URL that starts with postgresql://")
+    if urlsplit(text).hostname and "," not in urlsplit(text).netloc:
+        _check_url(text, urlsplit(text).scheme)
+    return url
+
+
+def _check_url(url: str, *schemes: str) -> None:
+    try:
+        parts = urlsplit(url)
+        fits = parts.scheme in schemes and parts.hostname and parts.port != 0
+    except ValueError:  # its message would quote the URL, password and all
+        fits = False
+    if not fits:
+        raise ValueError(f"must look like {schemes[0]}://user:password@host:port")
+
+
+Networks = Annotated[tuple[IPv4Network | IPv6Network, ...], NoDecode, BeforeValidator(_networks)]
+Port = Annotated[int, Field(ge=0, le=65535)]
+Token = Annotated[SecretStr, AfterValidator(_token)]
+
+
+class Settings(BaseSettings):
+    """A field's variable is BOTPLANE_ and its name, unless a contract gives it another."""
+
+    model_config = SettingsConfigDict(
+        env_prefix="BOTPLANE_",
+        env_file=".env",
+        env_file_encoding="utf-8-sig",
+        env_ignore_empty=True,
+        extra="ignore",
+        frozen=True,
+    )
+
+    data_dir: Path = Field(default_factory=lambda: user_data_path("botplane"))
+    host: str = "127.0.0.1"
+    port: Port = 8000
+    nats_port: Port = 4222
+    nats_url: Annotated[SecretStr, AfterValidator(_nats_urls)] | None = None
+    database_url: Annotated[SecretStr, AfterValidator(_database_url)] | None = None
+    sync_interval: str = Field("always", pattern=r"^(always|[1-9]\d{0,5}(ms|s|m))$")
+
+    stale_after_seconds: float = Field(300, ge=0.1, le=10**8)
+
+    secret_key: Annotated[SecretStr, AfterValidator(_sealing_key)] | None = None
+    admin_token: Token | None = Field(None, alias="ADMIN_TOKEN")
+    ingest_token: Token | None = None
+    auth_mode: Annotated[Literal["psk", "none"], AS_LOWER] = Field("psk", alias="AUTH_MODE")
+    auth_token_submit: Token | None = Field(None, alias="AUTH_TOKEN_SUBMIT")
+    auth_token_read: Token | None = Field(None, alias="AUTH_TOKEN_READ")
+    auth_token_admin: Token | None = Field(None, alias="AUTH_TOKEN_ADMIN")
+    internal_networks: Networks = _networks(_PRIVATE)
+    trusted_proxies: Networks = ()
+
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], AS_LOWER] = "info"
+    log_format: Annotated[Literal["auto", "json", "console"], AS_LOWER] = "auto"
+
+    @classmethod
+    def load(cls, **flags: Any) -> "Settings":
+        """Flags that are not None win over the environment."""
+        try:
+            return cls(**{name: value for name, value in flags.items() if value is not None})
+        except ValidationError as error:
+            problems = explain(error).problems
+            named = [f"{cls.variable(str(p.path[0]))}: {p.message}" for p in problems]
+            raise CannotRun("; ".join(named)) from None
+        except (OSError, UnicodeError) as error:
+            raise CannotRun(f"Cannot read .env: {error}") from None
+
+    @classmethod
+    def variable(cls, field: str) -> str:
+        if field not in cls.model_fields:
+            return field
+        return cls.model_fields[field].alias or f"BOTPLANE_{field.upper()}"
+
+
+def reveal(secret: SecretStr | None) -> str:
+    return secret.get_secret_value() if secret else ""

@@ -1,0 +1,103 @@
+"""`botplane up`: the servers, the consumers and the API in one supervised whole."""
+
+import asyncio
+import os
+import resource
+import shutil
+import signal
+import sys
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+from pydantic import SecretStr
+
+from ..http.app import App
+from ..http.routes import MODULES
+from . import ports
+from .embedded.nats import Nats
+from .embedded.postgres import Postgres
+from .folder import CLI_TOKEN, NATS_PASSWORD, POSTGRES_PASSWORD, TOKENS, DataFolder, Listening
+from .serving import MAX_CONNECTIONS, serving
+from .settings import Settings, reveal
+from .wiring import assemble
+
+_BANNER_SECONDS = 3
+
+
+async def up(settings: Settings) -> None:
+    """Run until SIGINT, SIGTERM or SIGHUP, which may come at any point of the start."""
+    _allow_many_connections()
+    running = asyncio.create_task(_run(settings))
+
+    def stop() -> None:
+        if not running.cancelling():
+            running.cancel()
+
+    for signum in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signum != signal.SIGHUP or signal.getsignal(signum) != signal.SIG_IGN:  # nohup
+            asyncio.get_running_loop().add_signal_handler(signum, stop)
+    with suppress(asyncio.CancelledError):
+        await running
+
+
+async def _run(given: Settings) -> None:
+    folder = DataFolder(given.data_dir)
+    async with AsyncExitStack() as stack:
+        stack.enter_context(folder.claim())
+        listener = stack.enter_context(ports.listen(given.host, given.port, "--port"))
+        settings, secrets = folder.complete(given), folder.secrets()
+
+        nats = postgres = None
+        if settings.nats_url is None:
+            nats = Nats(folder.log, settings, secrets[NATS_PASSWORD], reveal(settings.ingest_token))
+            await stack.enter_async_context(nats.running())
+            settings = settings.model_copy(update={"nats_url": SecretStr(nats.url)})
+        if settings.database_url is None:
+            postgres = Postgres(folder.postgres, secrets[POSTGRES_PASSWORD])
+            await stack.enter_async_context(postgres.running())
+            settings = settings.model_copy(update={"database_url": SecretStr(postgres.url)})
+
+        plane = await stack.enter_async_context(assemble(settings, cli_token=secrets[CLI_TOKEN]))
+        address = ports.address_of(ports.reachable(settings.host), listener.getsockname()[1])
+        listening = Listening(
+            pid=os.getpid(),
+            url=f"http://{address}",
+            nats_address=nats.address if nats else None,
+            postgres_address=postgres.address if postgres else None,
+            set_by_operator=[Settings.variable(name) for name in TOKENS if getattr(given, name)],
+        )
+        folder.announce(listening)
+        await stack.enter_async_context(serving(App(plane, MODULES), listener))
+        stack.callback(plane.stopping.set)
+
+        with suppress(TimeoutError):
+            await asyncio.wait_for(plane.views.warm.wait(), _BANNER_SECONDS)
+        print(_banner(listening, folder, settings, ready=plane.views.warm.is_set()), flush=True)
+        await asyncio.Event().wait()
+
+
+def _banner(listening: Listening, folder: DataFolder, settings: Settings, *, ready: bool) -> str:
+    usual = DataFolder(Settings.model_construct().data_dir).path == folder.path
+    program = "botplane" if shutil.which("botplane") else Path(sys.executable).with_name("botplane")
+    command = f"{program} credentials" + ("" if usual else f" --data-dir {folder.path}")
+    nats = f"nats://{listening.nats_address}, user bot" if listening.nats_address else "your own"
+    lines = [
+        "botplane is up" + ("" if ready else ", and takes heartbeats while its tables catch up"),
+        f"  HTTP     {listening.url}",
+        f"  NATS     {nats}",
+        f"  Data     {folder.path}",
+        f"  Sign in  send ADMIN_TOKEN as X-Admin-Token; `{command}` shows it",
+    ]
+    if listening.url.partition("//")[2].rpartition(":")[0].strip("[]") != settings.host:
+        lines.append(f"  Both listen on every interface ({settings.host}), without TLS")
+    return "\n".join(lines)
+
+
+def _allow_many_connections() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = MAX_CONNECTIONS + 1024
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (min(wanted, hard) if hard > 0 else wanted, hard)
+            )
