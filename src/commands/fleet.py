@@ -3,7 +3,7 @@
 import secrets
 from datetime import datetime
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from ..events import fleet
 from ..events.base import Event
@@ -18,8 +18,6 @@ KEY_PREFIX = "bpk_"
 
 class Naming(BaseModel):
     """A field that is left out stays as it is. Null hands it back to the bot's heartbeats."""
-
-    model_config = ConfigDict(coerce_numbers_to_str=True)
 
     name: Label | None = None
     strategy_name: Label | None = None

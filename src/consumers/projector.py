@@ -103,7 +103,7 @@ class Projector:
         if not batch.messages and batch.position <= at.position:
             return await self._rejoin(at)  # idle: a moment to notice a restored database
         while batch.position > at.position:
-            decoded = decode(self._projection.stream, batch.after(at.position))
+            decoded = await decode(self._projection.stream, batch.after(at.position))
             if decoded.position > at.position:
                 try:
                     at = await self._commit(at, decoded)

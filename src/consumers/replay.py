@@ -1,8 +1,10 @@
 """Builds a projection again beside its live tables, to swap it in or to compare the two."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Hashable
 from contextlib import asynccontextmanager
+from dataclasses import replace
+from typing import Any
 
 import structlog
 from sqlalchemy import func, select, text
@@ -10,13 +12,16 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from ..commands.errors import Conflict
+from ..events.base import Recorded
 from ..events.errors import Unavailable
 from ..events.log import Log
+from ..events.reader import Batch
 from ..projections.base import Projection
 from ..projections.comparison import Verdict, compare
 from ..projections.database import Database, NotBuilt
-from ..projections.store import Checkpoint, Store, decode, rebuild_schema
+from ..projections.store import Checkpoint, Decoded, Store, decode, rebuild_schema
 from ..projections.views import REBUILD_LOCKS, rebuild_lock
+from ..projections.writer import Row
 
 logger = structlog.get_logger()
 
@@ -25,6 +30,8 @@ logger = structlog.get_logger()
 _SWAP_PATIENCE = "200ms"
 _SWAP_ATTEMPTS = 100
 _LOCK_NOT_AVAILABLE = "55P03"
+_MERGED_EVENTS = 15_000
+_MERGED_BYTES = 16 * 1024 * 1024
 
 
 class AlreadyReplaying(Conflict):
@@ -106,12 +113,34 @@ class Replay:
         if at.position >= end:
             return at
         async with self._log.read(stream, head, after=at.position) as batches:
-            async for batch in batches:
-                decoded = decode(stream, batch.until(end))
-                at = await self._copy.commit(at, decoded)
-                if at.position >= end or decoded.unknown:
-                    break
-        return at
+            decoded = await self._next(batches, end)
+            while decoded.position < end and not decoded.unknown:
+                # Postgres works on one batch while we decode the next.
+                upcoming = asyncio.create_task(self._next(batches, end))
+                try:
+                    at = await self._copy.commit(at, decoded)
+                    decoded = await upcoming
+                finally:
+                    upcoming.cancel()
+        return await self._copy.commit(at, decoded)
+
+    async def _next(self, batches: AsyncIterator[Batch], end: int) -> Decoded:
+        """The next batch; or, where later events supersede earlier ones, what is left of many."""
+        stream, key = self._projection.stream, self._projection.only_latest_by
+        latest: dict[Hashable, Recorded[Any]] = {}
+        rejected: list[Row] = []
+        size = 0
+        while True:
+            batch = (await anext(batches)).until(end)
+            decoded = await decode(stream, batch)
+            if key is None:
+                return decoded
+            latest |= {key(recorded.event): recorded for recorded in decoded.events}
+            rejected += decoded.rejected
+            size += sum(len(message.data) for message in batch.messages)
+            full = size >= _MERGED_BYTES or len(latest) + len(rejected) >= _MERGED_EVENTS
+            if full or decoded.position >= end or decoded.unknown:
+                return replace(decoded, events=list(latest.values()), rejected=rejected)
 
     async def _swap_in(self, at: Checkpoint) -> None:
         await self._connection.execute(text("SET LOCAL synchronous_commit = on"))
@@ -130,7 +159,7 @@ class Replay:
         head = await self._log.head(stream)
         async with self._log.read(stream, head, after=at.position) as batches:
             async for batch in batches:
-                decoded = decode(stream, batch.until(position))
+                decoded = await decode(stream, batch.until(position))
                 if decoded.unknown:
                     raise Unavailable(str(decoded.unknown))
                 at = await self._copy.advance(at, decoded)

@@ -12,6 +12,7 @@ from .errors import UnknownEvent
 from .inputs import explain
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
 
 
 class Event(BaseModel):
@@ -62,7 +63,7 @@ class Message(NamedTuple):
 
     @property
     def time(self) -> datetime:
-        return _EPOCH + timedelta(microseconds=self.time_ns // 1000)
+        return _EPOCH + _MICROSECOND * (self.time_ns // 1000)
 
 
 @dataclass(slots=True)

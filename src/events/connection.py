@@ -71,8 +71,8 @@ class Connection:
             try:
                 await connection._open()
             except (NatsError, OSError, TimeoutError) as error:
-                await connection.close()
                 reason = str(connection._last_error or error).removeprefix("nats: ") or "timed out"
+                await connection.close()
             else:
                 return connection
         raise LogUnavailable(reason)

@@ -30,8 +30,6 @@ Label = Annotated[str, Field(max_length=256)]
 class Heartbeat(Event, name="heartbeat"):
     """A bot's whole current state. It replaces the one before."""
 
-    model_config = ConfigDict(coerce_numbers_to_str=True)
-
     bot_id: BotId
     instance_id: Label | None = None
     name: Label | None = None
@@ -84,7 +82,8 @@ def bots_named_by(subject: str) -> set[str]:
 
 def _decode_heartbeat(subject: str, body: bytes) -> Heartbeat:
     heartbeat = inputs.parse(Heartbeat, body)
-    if heartbeat.bot_id not in bots_named_by(subject):
+    plain = subject == _HEARTBEAT_PREFIX + heartbeat.bot_id
+    if not plain and heartbeat.bot_id not in bots_named_by(subject):
         expected = heartbeat_subject(heartbeat.bot_id)
         raise Invalid.field("bot_id", f"does not agree with the subject, which must be {expected}")
     return heartbeat

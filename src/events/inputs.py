@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 from pydantic import (
     AfterValidator,
@@ -29,6 +29,7 @@ MAX_PROBLEMS = 10
 M = TypeVar("M", bound=BaseModel)
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
+_SHAPES = bytes.maketrans(b"123456789E{", b"000000000e[")
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
 
 
@@ -36,6 +37,11 @@ def parse(model: type[M], raw: bytes) -> M:
     """Read a JSON object as `model`, or raise `Invalid`."""
     if len(raw) > MAX_BYTES:
         raise TooLarge(MAX_BYTES)
+    if _looks_harmless(raw):
+        try:
+            return cast(M, model.__pydantic_validator__.validate_json(raw))
+        except ValidationError:
+            pass  # the long way round reads more, and explains better
     value = _load(raw)
     if not isinstance(value, dict):
         raise Invalid([Problem((), "The body must be a JSON object", "dict_type")])
@@ -49,7 +55,20 @@ def validate(model: type[M], value: dict[str, Any]) -> M:
     try:
         return model.model_validate(value)
     except ValidationError as error:
+        if as_text := _numbers_given_for_text(error):
+            return validate(model, value | as_text)
         raise explain(error) from None
+
+
+def _numbers_given_for_text(error: ValidationError) -> dict[str, str]:
+    """Such as `"version": 2`."""
+    return {
+        str(detail["loc"][0]): str(detail["input"])
+        for detail in error.errors(include_url=False)
+        if detail["type"] == "string_type"
+        and len(detail["loc"]) == 1
+        and type(detail["input"]) in (int, float)
+    }
 
 
 def explain(error: ValidationError) -> Invalid:
@@ -61,6 +80,19 @@ def explain(error: ValidationError) -> Invalid:
 def _problem(detail: ErrorDetails) -> Problem:
     message = detail["msg"].removeprefix("Value error, ")
     return Problem(detail["loc"], message, detail["type"], detail.get("ctx", {}))
+
+
+def _looks_harmless(raw: bytes) -> bool:
+    """True only if `_first_problem` has nothing to find that pydantic's parser would let by."""
+    shape = raw.translate(_SHAPES, b"+")
+    return not (
+        b"\\u0000" in raw
+        or b"NaN" in raw
+        or b"Infinity" in raw
+        or b"0e000" in shape  # these two are the ways to write a number too large for a float
+        or b"0" * 200 in shape
+        or shape.count(b"[") > MAX_DEPTH
+    )
 
 
 def _load(raw: bytes) -> Any:
@@ -95,7 +127,7 @@ def _first_problem(container: dict[str, Any] | list[Any], depth: int) -> Problem
         elif isinstance(value, float):
             if not math.isfinite(value):
                 return Problem((key,), "must be a finite number")
-        elif isinstance(value, dict | list) and (inner := _first_problem(value, depth + 1)):
+        elif isinstance(value, (dict, list)) and (inner := _first_problem(value, depth + 1)):
             return Problem((key, *inner.path), inner.message)
     return None
 

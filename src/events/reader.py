@@ -65,7 +65,7 @@ class Reader:
 
     @asynccontextmanager
     async def open(self, end: int, subjects: Sequence[str]) -> AsyncIterator["Reader"]:
-        """`end` is the stream's last sequence, read beforehand: idleness proves we are past it."""
+        """`end` is the stream's last sequence, read beforehand. Positions will reach it."""
         stream, name = self._consumer.split(".")
         config = {
             "name": name,
@@ -103,13 +103,19 @@ class Reader:
             await self._wait(self._complete, _FILL_SECONDS)
         if self._arrived:
             self._position = self._arrived[-1].seq
-        if self._idle:
-            self._position = max(self._position, self._known_end)
-        batch = Batch(self._arrived, self._position, self._backlog)
+        messages, backlog = self._arrived, self._backlog
         self._arrived, self._idle = [], False
         with suppress(LogUnavailable):  # raised by the next call, once this batch is handled
+            if self._position < self._known_end and not backlog and await self._nothing_left():
+                self._position = self._known_end
             await self._pull()
-        return batch
+        return Batch(messages, self._position, backlog)
+
+    async def _nothing_left(self) -> bool:
+        """The last messages of a stream may have been removed, or be on other subjects."""
+        taken = self._delivered
+        info = await self._connection.api(f"CONSUMER.INFO.{self._consumer}")
+        return bool(info["num_pending"] == 0 and info["delivered"]["consumer_seq"] == taken)
 
     async def _wait(self, event: asyncio.Event, seconds: float, failure: str | None = None) -> None:
         try:

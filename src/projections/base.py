@@ -1,6 +1,6 @@
 """A projection: tables, and the fold that fills them from one stream."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from typing import Any
 
 from sqlalchemy import BigInteger, Column, DateTime, Index, MetaData, Table, Text
@@ -22,12 +22,21 @@ class Projection:
     After any change to tables or fold, raise `version`: the new one is built beside the old.
 
     On a stream of samples, every table needs the `seq` of the message that its row came from.
+    `only_latest_by` promises that of the events with one key, only the last affects the tables.
     """
 
-    def __init__(self, name: str, stream: Stream, *, version: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        stream: Stream,
+        *,
+        version: int,
+        only_latest_by: Callable[[Any], Hashable] | None = None,
+    ) -> None:
         self.name = name
         self.stream = stream
         self.version = version
+        self.only_latest_by = only_latest_by
         self.schema = f"botplane_{name}_v{version}"
         self.metadata = MetaData(schema=self.schema)
         self.apply: Fold

@@ -1,5 +1,6 @@
 """One copy of a projection's tables, and the rules by which its checkpoint moves."""
 
+import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,7 @@ from .database import BadData, translated
 from .writer import Row, Writer, among
 
 _MAX_SUBJECT_BYTES = 2000  # an index entry holds 2,704
+_BETWEEN_BREATHS = 100
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,11 @@ class Decoded:
     unknown: UnknownEvent | None = None
 
 
-def decode(stream: Stream, batch: Batch) -> Decoded:
+async def decode(stream: Stream, batch: Batch) -> Decoded:
     decoded = Decoded(batch.position)
-    for message in batch.messages:
+    for count, message in enumerate(batch.messages, 1):
+        if count % _BETWEEN_BREATHS == 0:
+            await asyncio.sleep(0)  # let requests, and the commit before this one, go on
         try:
             decoded.events.append(stream.read(message))
         except Invalid as error:

@@ -80,32 +80,32 @@ class Views:
     async def warm_up(self) -> None:
         for projection in self.projections.values():
             head = await self.log.head(projection.stream)
-            await self._poll(projection, head.origin, head.seq)
-            self._positions[projection.name] = head.seq
+            await self._poll(projection, head.seq, head)
         self.warm.set()
 
     async def catch_up(self, *projections: Projection) -> None:
         """Wait until each shows everything that the log holds now."""
         for projection in projections:
             head = await self.log.head(projection.stream)
-            await self.reach(projection, head.seq, head.origin)
+            await self._reach(projection, head.seq, head)
 
     async def show(self, stream: Stream, seq: int) -> None:
         """Wait until the event at `seq` is visible in every projection of its stream."""
+        head = await self.log.head(stream)
         for projection in self.projections.values():
             if projection.stream is stream:
-                await self.reach(projection, seq)
+                await self._reach(projection, seq, head)
 
-    async def reach(self, projection: Projection, seq: int, origin: str | None = None) -> None:
+    async def _reach(self, projection: Projection, seq: int, head: Head) -> None:
         try:
             async with asyncio.timeout(WAIT_SECONDS):
-                error = await self._poll(projection, origin, seq)
+                error = await self._poll(projection, seq, head)
         except TimeoutError:
             raise Behind(f"The {projection.name} projection is behind the log") from None
         if error:
             raise Behind(f"The {projection.name} projection has stopped: {error}")
 
-    async def _poll(self, projection: Projection, origin: str | None, seq: int) -> str | None:
+    async def _poll(self, projection: Projection, seq: int, head: Head) -> str | None:
         """Wait for a position, or return why it will not come.
 
         This asks Postgres because the projector may be in another process.
@@ -113,7 +113,10 @@ class Views:
         pause = 0.001
         while True:
             at = await self._checkpoint(projection)
-            if at and origin in (None, at.origin):
+            if at and not head.holds(at.origin, at.position):
+                head = await self.log.head(projection.stream)
+            if at and head.holds(at.origin, at.position):
+                self._positions[projection.name] = at.position
                 if at.position >= seq:
                     return None
                 if at.error:

@@ -5,13 +5,19 @@ from functools import cache
 from typing import Any
 
 from pydantic_core import to_json
-from sqlalchemy import JSON, Column, CursorResult, Executable, Table, any_, bindparam
-from sqlalchemy.dialects import postgresql
+from sqlalchemy import (
+    ARRAY,
+    Column,
+    ColumnElement,
+    CursorResult,
+    Executable,
+    Table,
+    any_,
+    bindparam,
+)
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 Row = dict[str, Any]
-
-_DIALECT = postgresql.dialect()  # type: ignore[no-untyped-call]
 
 
 class Writer:
@@ -38,42 +44,27 @@ class Writer:
         await self.execute(table.delete().where(among(key, keys)))
 
     async def save(self, table: Table, rows: Collection[Row]) -> None:
-        """Insert or replace whole rows, in one statement. No two may share a key."""
+        """Insert or replace whole rows: a column left out is null. No two may share a key."""
         if not rows:
             return
-        arrays = tuple(_values(column, rows) for column in table.columns)
-        await self.connection.exec_driver_sql(_upsert(table, self.schema), arrays)
+        await self.connection.exec_driver_sql(
+            _upsert(table, self.schema), (to_json(list(rows)).decode(),)
+        )
 
 
-def among(column: Column[Any], values: Iterable[Any]) -> Any:
+def among(column: Column[Any], values: Iterable[Any]) -> ColumnElement[bool]:
     """`column IN values` as one array parameter, since Postgres takes only 32,767 of them."""
-    return column == any_(bindparam(None, list(values), postgresql.ARRAY(_base_type(column))))
-
-
-def _base_type(column: Column[Any]) -> Any:
-    collated = getattr(column.type, "collation", None)
-    return type(column.type)() if collated else column.type
-
-
-def _values(column: Column[Any], rows: Collection[Row]) -> list[Any]:
-    name = column.name
-    values = [row[name] for row in rows]
-    if isinstance(column.type, JSON):
-        return [None if value is None else to_json(value).decode() for value in values]
-    return values
+    return column == any_(bindparam(None, list(values), ARRAY(type(column.type)())))
 
 
 @cache
 def _upsert(table: Table, schema: str) -> str:
-    names = [f'"{column.name}"' for column in table.columns]
+    """Rows travel as one JSON text, which costs Python a tenth of what arrays of values do."""
+    name = f'"{schema}"."{table.name}"'
     keys = [f'"{column.name}"' for column in table.primary_key]
-    arrays = [
-        f"${number}::{_base_type(column).compile(_DIALECT)}[]"
-        for number, column in enumerate(table.columns, 1)
-    ]
-    changes = ", ".join(f"{name} = excluded.{name}" for name in names if name not in keys)
+    others = [f'"{column.name}"' for column in table.columns if not column.primary_key]
+    changes = ", ".join(f"{column} = excluded.{column}" for column in others)
     return (
-        f'INSERT INTO "{schema}"."{table.name}" ({", ".join(names)}) '
-        f"SELECT * FROM unnest({', '.join(arrays)}) ON CONFLICT ({', '.join(keys)}) "
-        + (f"DO UPDATE SET {changes}" if changes else "DO NOTHING")
+        f"INSERT INTO {name} SELECT * FROM json_populate_recordset(NULL::{name}, $1::text::json) "
+        f"ON CONFLICT ({', '.join(keys)}) DO " + (f"UPDATE SET {changes}" if others else "NOTHING")
     )

@@ -1,6 +1,7 @@
 """`botplane up`: the servers, the consumers and the API in one supervised whole."""
 
 import asyncio
+import gc
 import os
 import resource
 import shutil
@@ -27,6 +28,10 @@ _BANNER_SECONDS = 3
 async def up(settings: Settings) -> None:
     """Run until SIGINT, SIGTERM or SIGHUP, which may come at any point of the start."""
     _allow_many_connections()
+    # A batch is thousands of short-lived objects. By default each would set off collections that
+    # walk every module loaded.
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
     running = asyncio.create_task(_run(settings))
 
     def stop() -> None:

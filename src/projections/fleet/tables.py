@@ -1,7 +1,7 @@
 """Two projections: each bot's latest heartbeat, and the lasting facts about it."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from operator import attrgetter
 from typing import Any
 
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Text
@@ -32,11 +32,9 @@ def _heartbeat_columns() -> list[Column[Any]]:
     ]
 
 
-def _heartbeat_row(heartbeat: fleet.Heartbeat, at: datetime) -> Row:
-    return {**heartbeat.__dict__, "last_seen": at}
-
-
-HEARTBEATS = Projection("heartbeats", fleet.HEARTBEATS, version=1)
+HEARTBEATS = Projection(
+    "heartbeats", fleet.HEARTBEATS, version=1, only_latest_by=attrgetter("bot_id")
+)
 
 latest = HEARTBEATS.table(
     "latest",
@@ -49,7 +47,7 @@ latest = HEARTBEATS.table(
 @HEARTBEATS.fold
 async def keep_latest(tables: Writer, batch: Sequence[Recorded[fleet.Heartbeat]]) -> None:
     newest = {recorded.event.bot_id: recorded for recorded in batch}
-    rows = [_heartbeat_row(r.event, r.time) | {"seq": r.seq} for r in newest.values()]
+    rows = [{**vars(r.event), "last_seen": r.time, "seq": r.seq} for r in newest.values()]
     await tables.save(latest, rows)
 
 
@@ -83,7 +81,7 @@ def _changes(event: fleet.BotEvent) -> Row:
         case fleet.BotObserved(last=last):
             silent = last.heartbeat.stopped or isinstance(event, fleet.BotWentStale)
             marks = {"known": True, "expected": not silent, "heard_until": last.at}
-            return _heartbeat_row(last.heartbeat, last.at) | marks
+            return vars(last.heartbeat) | marks | {"last_seen": last.at}
         case fleet.BotRegistered() | fleet.BotRenamed():
             naming = {"given_name": event.name, "given_strategy_name": event.strategy_name}
             return naming | {"known": True}
