@@ -1,0 +1,99 @@
+"""Every route with every kind of credential, against a written table of who may do what."""
+
+import re
+
+import pytest
+
+from botplane.http.routes import MODULES
+from tests.support.server import bot_path, unique
+
+EVERYONE = {"nobody", "admin", "ingest", "bot", "lens:submit", "lens:read", "lens:admin"}
+ADMIN = {"admin"}
+READERS = {"admin", "lens:read", "lens:admin"}
+
+MAY = {
+    "POST /ingest/heartbeat": {"admin", "ingest", "bot"},
+    "GET /bots": ADMIN,
+    "GET /api/v1/fleet/summary": ADMIN,
+    "GET /api/v1/bots/{bot_id}": ADMIN,
+    "PUT /api/v1/bots/{bot_id}": ADMIN,
+    "DELETE /api/v1/bots/{bot_id}": ADMIN,
+    "GET /api/v1/bots/{bot_id}/timeline": ADMIN,
+    "POST /api/v1/bots/{bot_id}/keys": ADMIN,
+    "GET /api/v1/bots/{bot_id}/keys": ADMIN,
+    "DELETE /api/v1/bots/{bot_id}/keys/{key_id}": ADMIN,
+    "GET /api/v1/log": ADMIN,
+    "GET /api/v1/log/rejected": ADMIN,
+    "GET /api/v1/live": ADMIN,
+    "GET /api/v1/projections": ADMIN,
+    "POST /api/v1/projections/{name}/rebuild": ADMIN,
+    "POST /api/v1/projections/{name}/verify": ADMIN,
+    "GET /health": EVERYONE,
+    "GET /api/v1/health": EVERYONE,
+    "GET /api/v1/ready": EVERYONE,
+    "GET /api/v1/metrics": READERS,
+    "GET /openapi.json": EVERYONE,
+    "GET /asyncapi.json": EVERYONE,
+}
+
+
+@pytest.fixture(scope="module")
+def holders(server):
+    """Each secret is presented in every way, so that none opens a door in another's place."""
+    server.admin.put(path := bot_path(unique()))
+    secrets = {
+        "nobody": "guess",
+        "admin": server.secrets["ADMIN_TOKEN"],
+        "ingest": server.secrets["BOTPLANE_INGEST_TOKEN"],
+        "bot": server.admin.post(f"{path}/keys").json()["api_key"],
+        "lens:submit": server.secrets["AUTH_TOKEN_SUBMIT"],
+        "lens:read": server.secrets["AUTH_TOKEN_READ"],
+        "lens:admin": server.secrets["AUTH_TOKEN_ADMIN"],
+    }
+    return {
+        who: server.client({"X-Admin-Token": s, "x-api-key": s, "Authorization": f"Bearer {s}"})
+        for who, s in secrets.items()
+    }
+
+
+def admitted(client, method, path):
+    with client.stream(method, re.sub("{.*?}", "nothing", path)) as response:
+        return response.status_code not in (401, 403)
+
+
+@pytest.mark.parametrize(
+    "route", [f"{e.method} {e.path}" for routes in MODULES for e in routes.endpoints]
+)
+def test_who_may_do_what(server, holders, route):
+    assert {who for who, client in holders.items() if admitted(client, *route.split())} == MAY[
+        route
+    ]
+    assert admitted(server.anyone, *route.split()) == (MAY[route] == EVERYONE)
+
+
+def test_the_signals_dialect_of_401_and_403(server, holders):
+    assert server.anyone.get("/api/v1/metrics").json() == {
+        "error": {"code": "UNAUTHORIZED", "message": "Authentication required"}
+    }
+    message = "Insufficient permissions. Required scope: lens:read"
+    refused = holders["lens:submit"].get("/api/v1/metrics")
+    assert refused.json() == {"error": {"code": "FORBIDDEN", "message": message}}
+
+
+def test_a_forwarded_address_is_ignored_unless_the_proxy_is_trusted(server):
+    headers = {"X-Forwarded-For": "203.0.113.9"}
+    assert server.admin.get("/api/v1/metrics", headers=headers).status_code == 200
+
+
+def test_behind_a_trusted_proxy_the_nearest_untrusted_hop_counts(new_server):
+    server = new_server(AUTH_MODE="None", BOTPLANE_TRUSTED_PROXIES="127.0.0.1, 10.9.0.0/16").start()
+
+    def status(hops, path="/api/v1/metrics"):
+        return server.anyone.get(path, headers={"X-Forwarded-For": hops}).status_code
+
+    internal = ["192.168.1.5", "203.0.113.9, 192.168.1.5", "::ffff:10.0.0.1", "[fd00::1]:4000"]
+    external = ["203.0.113.9", "192.168.1.5, 203.0.113.9", "203.0.113.9, 10.9.1.1", "unknown"]
+    assert [status(hops) for hops in internal] == [200] * 4
+    assert [status(hops) for hops in external] == [403] * 4
+    assert status("203.0.113.9", "/api/v1/ready") == 200
+    assert status("127.0.0.1", "/bots") == 401

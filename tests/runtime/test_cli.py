@@ -1,0 +1,94 @@
+"""The commands that talk to a running server."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.server import bot_path, unique
+
+
+def output(server, *arguments):
+    result = server.cli(*arguments)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_credentials(server):
+    values = json.loads(output(server, "credentials", "--json"))
+    assert values["BOTPLANE_URL"] == server.url
+    assert values["ADMIN_TOKEN"] == server.secrets["ADMIN_TOKEN"]
+    assert values["BOT_NATS_URL"] == server.nats_url()
+    for shown in (output(server, "credentials"), output(server, "credentials", "--env")):
+        assert all(value in shown for value in values.values())
+        assert server.secrets["BOTPLANE_SECRET_KEY"] not in shown
+
+
+def test_status(server):
+    report = json.loads(output(server, "status", "--json"))
+    assert (report["status"], report["projections"][0]["name"]) == ("ready", "heartbeats")
+    assert f"botplane at {server.url} is ready" in output(server, "status")
+
+
+def test_bots_lists_every_page_and_shows_names_as_text(server):
+    prefix, wire = unique(), server.wire()
+    for number in range(205):
+        bot_id = f"{prefix}-{number:03}"
+        wire.request(f"botplane.heartbeat.{bot_id}", {"bot_id": bot_id, "name": "[red]\x1b[2J"})
+    server.settle()
+    assert len(json.loads(output(server, "bots", "--search", prefix, "--json"))) == 205
+    table = output(server, "bots", "--search", prefix).splitlines()
+    assert table[1].split()[:3] == [f"{prefix}-000", "[red]\\x1b[2J", "RUNNING"]
+    assert server.cli("bots", "--state", "asleep").stderr.startswith("botplane: state: ")
+
+
+def test_log_and_its_rejected_messages(server):
+    server.admin.put(bot_path(bot_id := unique()), json={"name": "Given"})
+    server.wire().request(f"botplane.heartbeat.{bot_id}", b"?")
+    server.settle()
+    assert output(server, "log", "--bot", bot_id).split()[2:] == [
+        "bot.registered",
+        bot_id,
+        "name=Given",
+    ]
+    assert f"botplane.heartbeat.{bot_id}" in output(server, "log", "--rejected", "-n", "1")
+
+
+def test_following_the_log_misses_and_repeats_nothing_across_a_restart(new_server):
+    server = new_server().start()
+    server.admin.put(bot_path("one"))
+    command = [*server.command, "log", "--follow", "--json"]
+    with subprocess.Popen(command, env=server.environment, stdout=subprocess.PIPE) as follower:
+        try:
+            assert json.loads(follower.stdout.readline())["bot_id"] == "one"
+            server.admin.put(bot_path("two\u2028"))
+            assert json.loads(follower.stdout.readline())["bot_id"] == "two\u2028"
+            server.stop()
+            server.start().admin.put(bot_path("three"))
+            assert json.loads(follower.stdout.readline())["bot_id"] == "three"
+        finally:
+            follower.send_signal(signal.SIGINT)
+    assert follower.returncode == 0
+
+
+def test_an_unknown_projection_is_refused_with_the_choices(server):
+    result = server.cli("replay", "nothing")
+    assert result.returncode == 1
+    assert "There are: heartbeats, fleet" in result.stderr
+
+
+@pytest.mark.parametrize("command", ["credentials", "status", "bots", "log", "replay"])
+def test_with_no_server_each_says_so_in_one_line(new_server, command):
+    result = new_server().cli(command)
+    assert result.returncode == 1
+    (line,) = result.stderr.splitlines()
+    assert "`botplane up`" in line
+
+
+def test_help_loads_no_server_code():
+    command = [sys.executable, "-X", "importtime", "-m", "botplane", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "replay" in result.stdout
+    assert not any(name in result.stderr for name in ("faststream", "starlette", "sqlalchemy"))

@@ -1,0 +1,64 @@
+"""The README and the docs, run as they are written."""
+
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+from botplane.runtime.settings import Settings
+from tests.support.waiting import eventually
+
+ROOT = Path(__file__).parents[2]
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_readme_puts_two_bots_in_the_fleet(new_server):
+    server = new_server().start()
+    (server.home / ".venv").symlink_to(sys.prefix)
+    (server.home / "bot.py").write_text(blocks("README.md", "python")[0])
+    _, credentials, curl, look = blocks("README.md", "sh")[:4]
+    script = f"set -e\n{credentials}{curl}python bot.py\n{look}"
+    result = subprocess.run(
+        ["bash", "-c", script], env=server.environment, cwd=server.home, capture_output=True
+    )
+    assert result.returncode == 0, result.stderr
+    assert [bot["bot_id"] for bot in server.get("/bots")["items"]] == ["curl-bot", "nats-bot"]
+
+
+def test_the_example_of_a_projection_and_a_route_works(new_server):
+    server = new_server()
+    listing = """
+from botplane.http import routes as all_routes
+from botplane.projections import catalog
+from botplane.runtime.cli import main
+catalog.PROJECTIONS += (UPGRADES,)
+all_routes.MODULES += (routes,)
+main()
+"""
+    server.command = (sys.executable, "-c", blocks("docs/development.md", "python")[1] + listing)
+    server.start()
+    for version in "123":
+        server.beat("b", version=version)
+    eventually(lambda: server.get("/api/v1/bots/b/upgrades") == {"count": 2})
+
+
+def test_every_setting_is_documented():
+    page = (ROOT / "docs/configuration.md").read_text()
+    assert [n for n in map(Settings.variable, Settings.model_fields) if f"`{n}`" not in page] == []
+
+
+def test_the_wheel_holds_every_file_of_the_package(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__", "*.egg-info")
+    source = shutil.copytree(ROOT / "src", tmp_path / "src", ignore=ignored)
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    files = {f"botplane/{p.relative_to(source)}" for p in source.rglob("*") if p.is_file()}
+    build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if name.startswith("botplane/")} == files

@@ -1,0 +1,223 @@
+"""A real `botplane up`, on loopback ports of its own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import quote
+
+import httpx
+import psutil
+
+from .waiting import eventually
+from .wire import Wire
+
+BOTPLANE = (str(Path(sys.executable).with_name("botplane")),)
+
+
+def clean_environment():
+    ours = ("BOTPLANE_", "ADMIN_TOKEN", "AUTH_", "RATE_LIMIT", "RETRY_", "BOT_", "MAKE", "ARGS")
+    return {name: value for name, value in os.environ.items() if not name.startswith(ours)}
+
+
+def unique(prefix="bot"):
+    return f"{prefix}-{uuid.uuid4().hex[:10]}"
+
+
+def bot_path(bot_id, rest=""):
+    return f"/api/v1/bots/{quote(bot_id, safe='').replace('.', '%2E')}{rest}"
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Server:
+    def __init__(self, home, command=BOTPLANE, **settings):
+        self.home = Path(home)
+        self.home.mkdir(parents=True, exist_ok=True)
+        self.data = self.home / "data"
+        self.command = command
+        self.settings = {
+            "BOTPLANE_DATA_DIR": self.data,
+            "BOTPLANE_PORT": 0,
+            "BOTPLANE_NATS_PORT": 0,
+        } | settings
+        self.process = None
+        self._clients = []
+
+    @property
+    def environment(self):
+        return clean_environment() | {name: str(value) for name, value in self.settings.items()}
+
+    @property
+    def output(self):
+        return (self.home / "output").read_text()
+
+    def launch(self, **options):
+        with (self.home / "output").open("a") as output:
+            self.process = subprocess.Popen(
+                [*self.command, "up"],
+                env=self.environment,
+                cwd=self.home,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                **options,
+            )
+
+    def start(self, ready=True, **options):
+        """Restarts keep their ports."""
+        self.launch(**options)
+        return self.attach(ready)
+
+    def attach(self, ready=True):
+        self.listening = eventually(self._listening, 120)
+        self.secrets = json.loads((self.data / "secrets.json").read_text()) | self.settings
+        self.url = self.listening["url"]
+        self.settings["BOTPLANE_PORT"] = self.url.rpartition(":")[2]
+        if self.listening["nats_address"]:
+            self.settings["BOTPLANE_NATS_PORT"] = self.listening["nats_address"].rpartition(":")[2]
+        self.anyone = self.client()
+        self.admin = self.client({"X-Admin-Token": self.secrets["ADMIN_TOKEN"]})
+        self.ingest = self.bearer(self.secrets["BOTPLANE_INGEST_TOKEN"])
+        if ready:
+            self.wait_until_ready()
+        return self
+
+    def _listening(self):
+        if self.process.poll() is not None:
+            raise RuntimeError(f"botplane ended:\n{self.output}")
+        with suppress(FileNotFoundError):
+            note = json.loads((self.data / "server.json").read_text())
+            return note["pid"] in {self.process.pid, *(c.pid for c in self.children())} and note
+
+    def wait_until_ready(self):
+        eventually(lambda: self.anyone.get("/api/v1/ready").status_code == 200, 120)
+
+    def client(self, headers=None):
+        client = httpx.Client(
+            base_url=self.url, headers=headers, timeout=30, trust_env=False, verify=False
+        )
+        self._clients.append(client)
+        return client
+
+    def bearer(self, token):
+        return self.client({"Authorization": f"Bearer {token}".encode()})
+
+    def stop(self, signum=signal.SIGTERM):
+        """Returns the exit status, and the children that there were."""
+        children = self.children()
+        self.process.send_signal(signal.SIGCONT)
+        self.process.send_signal(signum)
+        return self.process.wait(20), children
+
+    def close(self):
+        if self.process and self.process.poll() is None:
+            try:
+                self.stop()
+            finally:
+                self.process.kill()
+                self.process.wait()
+        for client in self._clients:
+            client.close()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def children(self):
+        with suppress(psutil.NoSuchProcess):
+            return psutil.Process(self.process.pid).children(recursive=True)
+        return []
+
+    def child(self, name):
+        def find():
+            with suppress(psutil.NoSuchProcess):
+                mine = psutil.Process(self.process.pid).children()
+                return next((c for c in mine if c.name() == name and alive(c)), None)
+
+        return eventually(find)
+
+    def cli(self, *arguments):
+        return subprocess.run(
+            [*self.command, *arguments],
+            env=self.environment,
+            cwd=self.home,
+            capture_output=True,
+            text=True,
+            timeout=120,
+        )
+
+    def nats_url(self, user="bot"):
+        password = self.secrets["BOTPLANE_INGEST_TOKEN" if user == "bot" else "nats_password"]
+        return f"nats://{user}:{quote(password, safe='')}@{self.listening['nats_address']}"
+
+    def wire(self, user="bot"):
+        wire = Wire(self.nats_url(user))
+        self._clients.append(wire)
+        return wire
+
+    @property
+    def database_url(self):
+        password, address = self.secrets["postgres_password"], self.listening["postgres_address"]
+        return f"postgresql://botplane:{password}@{address}/postgres"
+
+    def get(self, path, **query):
+        response = self.admin.get(path, params=query or None)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def beat(self, bot_id, **fields):
+        response = self.ingest.post("/ingest/heartbeat", json={"bot_id": bot_id, **fields})
+        assert response.status_code == 202, response.text
+
+    def settle(self):
+        """Wait until every projection is level with the log."""
+
+        def level():
+            statuses = self.get("/api/v1/projections")["items"]
+            assert not any(status["lag"] for status in statuses), statuses
+            return True
+
+        eventually(level, 60)
+
+    def bot(self, bot_id):
+        self.settle()
+        return self.get(bot_path(bot_id))
+
+    def timeline(self, bot_id):
+        """Event types, oldest first."""
+        entries = self.get(bot_path(bot_id, "/timeline"), limit=1000)["items"]
+        return [entry["type"] for entry in reversed(entries)]
+
+    def await_timeline(self, bot_id, *expected):
+        def reached():
+            assert self.timeline(bot_id) == list(expected)
+            return True
+
+        eventually(reached)
+
+    def flush_watchdog(self):
+        """Wait until the watchdog has dealt with every heartbeat so far."""
+        for _ in range(2):  # the second is in a later batch than anything before the first
+            self.beat(marker := unique("marker"))
+            self.await_timeline(marker, "bot.first_seen")
+            assert self.admin.delete(bot_path(marker)).status_code == 204
+
+    def holds_in_clear(self, secret):
+        """The places, other than the secrets file, in which `secret` can be found."""
+        places = []
+        for path in (self.home / "output", *self.data.rglob("*")):
+            with suppress(FileNotFoundError, IsADirectoryError):
+                if path.name != "secrets.json" and secret.encode() in path.read_bytes():
+                    places.append(path)
+        return places
