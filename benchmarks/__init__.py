@@ -1,0 +1,1 @@
+"""Each figure beside its bare baseline, measured in turns within one run."""

@@ -1,0 +1,25 @@
+"""`make bench`, or `make bench ARGS="rebuild ingest"` for some."""
+
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+from . import fleet
+
+BENCHMARKS = {"rebuild": fleet.rebuild, "ingest": fleet.ingest, "list": fleet.listing}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"No benchmark is named {min(unknown)}. There are: {', '.join(BENCHMARKS)}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    print("| Work | botplane | Baseline | Ratio |\n| --- | --- | --- | --- |", flush=True)
+    for name in names or BENCHMARKS:
+        with tempfile.TemporaryDirectory() as home:
+            for figure in BENCHMARKS[name](Path(home)):
+                print(figure, flush=True)
+
+
+main(sys.argv[1:])

@@ -1,0 +1,77 @@
+"""The baselines: Starlette routes that only publish or only query, on the same servers."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+import asyncpg
+import nats
+import uvicorn
+from sqlalchemy.dialects.postgresql.asyncpg import dialect
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from botplane.projections.fleet.queries import listing
+from tests.support.backends import accepts, free_port
+from tests.support.server import Server
+from tests.support.waiting import eventually
+
+PAGE, COUNT = (query.compile(dialect=dialect()) for query in listing((), "bot_id"))
+
+
+@asynccontextmanager
+async def lifespan(app: Starlette) -> AsyncIterator[dict[str, object]]:
+    async def keep_session(connection: object) -> None:
+        """asyncpg would otherwise send a reset after each query."""
+
+    async with (
+        await nats.connect(os.environ["NATS_URL"]) as client,
+        asyncpg.create_pool(
+            os.environ["DATABASE_URL"], min_size=8, max_size=8, reset=keep_session
+        ) as pool,
+    ):
+        stream = client.jetstream()
+        # A stream like the heartbeats', which no consumer of botplane's reads.
+        await stream.add_stream(name="BARE", subjects=["bare.>"], max_msgs_per_subject=20)
+        yield {"stream": stream, "pool": pool}
+
+
+async def publish(request: Request) -> Response:
+    await request.state.stream.publish(f"bare.{request.path_params['key']}", await request.body())
+    return Response(b'{"status":"accepted"}', 202, media_type="application/json")
+
+
+async def bots(request: Request) -> Response:
+    values = {"stale_before": datetime.now(UTC), "limit": 50, "offset": 0}
+    async with request.state.pool.acquire() as connection:
+        rows = await connection.fetch(PAGE.string, *(values[name] for name in PAGE.positiontup))
+        total = await connection.fetchval(COUNT.string)
+    body = {"page": 1, "page_size": 50, "total": total, "items": [dict(row) for row in rows]}
+    return Response(json.dumps(body, default=str), media_type="application/json")
+
+
+@contextmanager
+def beside(server: Server) -> Iterator[str]:
+    """Runs these routes in a process of their own, and yields their URL."""
+    port = free_port()
+    urls = {"NATS_URL": server.nats_url("botplane"), "DATABASE_URL": server.database_url}
+    command = [sys.executable, "-m", __name__, str(port)]
+    with subprocess.Popen(command, env=os.environ | urls, cwd=Path(__file__).parents[1]) as process:
+        try:
+            eventually(lambda: accepts(port))
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            process.terminate()
+
+
+if __name__ == "__main__":
+    routes = [Route("/publish/{key}", publish, methods=["POST"]), Route("/bots", bots)]
+    app = Starlette(routes=routes, lifespan=lifespan)
+    uvicorn.run(app, port=int(sys.argv[1]), log_level="warning", access_log=False)
