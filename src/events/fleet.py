@@ -3,13 +3,13 @@
 from typing import Annotated, Any
 from urllib.parse import quote, unquote
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 from pydantic_core import to_json
 
 from . import inputs
 from .base import Event, Stream, own_stream, token
 from .errors import Invalid
-from .inputs import Instant
+from .inputs import WITHOUT_CONTROLS, Instant
 from .sealing import Digest
 
 MAX_METADATA_BYTES = 64 * 1024
@@ -17,13 +17,7 @@ MAX_METADATA_BYTES = 64 * 1024
 _HEARTBEAT_PREFIX = "botplane.heartbeat."
 
 
-def _without_controls(text: str) -> str:
-    if not text.isprintable() and any(c < " " or "\x7f" <= c <= "\x9f" for c in text):
-        raise ValueError("must not contain control characters")
-    return text
-
-
-BotId = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_without_controls)]
+BotId = Annotated[str, Field(min_length=1, max_length=128), WITHOUT_CONTROLS]
 Label = Annotated[str, Field(max_length=256)]
 
 

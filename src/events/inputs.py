@@ -166,3 +166,19 @@ def _recased(recase: Callable[[str], str]) -> BeforeValidator:
 
 AS_UPPER = _recased(str.upper)
 AS_LOWER = _recased(str.lower)
+
+
+def _without_controls(text: str) -> str:
+    if not text.isprintable() and any(c < " " or "\x7f" <= c <= "\x9f" for c in text):
+        raise ValueError("must not contain control characters")
+    return text
+
+
+def _no_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+WITHOUT_CONTROLS = AfterValidator(_without_controls)
+NO_BOOLEAN = BeforeValidator(_no_boolean)

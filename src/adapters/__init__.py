@@ -1,0 +1,1 @@
+"""The outside world. Each client library is confined to one adapter."""

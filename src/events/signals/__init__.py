@@ -1,0 +1,1 @@
+"""Signals, and what the models make of them."""
