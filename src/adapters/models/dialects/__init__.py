@@ -1,0 +1,1 @@
+"""What differs between providers. Each module imports one SDK, which takes seconds."""
