@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass
 from functools import lru_cache
 
+import anyio
 import httpx2
 from pydantic_ai.exceptions import ModelEmptyResponseError
 from pydantic_ai.messages import (
@@ -61,6 +62,7 @@ class Client:
         call = Call(provider, DEFAULT_MODEL_IDS[provider], "", 0, 1000, None)
         reply = json.dumps(self._dialect.sample_reply).encode()
         await self._request(call, "Rehearsal", "{}", Exchange("", reply=reply))
+        await anyio.sleep(0)  # loads the backend that the first connection needs
 
     async def _request(
         self, call: Call, instructions: str | None, data: str, exchange: Exchange

@@ -31,7 +31,7 @@ def schema() -> dict[str, Any]:
     def plain(node: dict[str, Any]) -> dict[str, Any]:
         if "$ref" in node:
             return plain(full["$defs"][node["$ref"].rpartition("/")[2]])
-        result = {word: node[word] for word in ("type", "enum") if word in node}
+        result: dict[str, Any] = {word: node[word] for word in ("type", "enum") if word in node}
         if bounds := [text.format(node[word]) for word, text in _BOUNDS.items() if word in node]:
             result["description"] = ", ".join(bounds)
         if "anyOf" in node:

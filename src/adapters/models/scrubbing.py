@@ -19,8 +19,9 @@ def scrub(text: str, key: str) -> str:
     if len(key) < _END:  # a local server's "none" or "x", which may be a part of any word
         return re.sub(rf"(?<![\w-]){re.escape(key)}(?![\w-])", HIDDEN, text)
     runs = {key[start : start + _RUN] for start in range(len(key) - _RUN + 1)}
+    ends = {end for size in range(_END, _RUN) for end in (key[:size], key[-size:])}
     spans = []
-    for piece in runs | {key[:_END], key[-_END:]} if len(key) >= _RUN else {key}:
+    for piece in runs | ends if runs else {key}:
         start = -1
         while (start := text.find(piece, start + 1)) >= 0:
             spans.append((start, start + len(piece)))
