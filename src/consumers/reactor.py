@@ -15,6 +15,7 @@ from typing import Any
 import structlog
 from faststream import AckPolicy
 from faststream.nats import JStream, NatsBroker, PullSub
+from faststream.security import SASLPlaintext
 from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
@@ -51,6 +52,8 @@ class Reactor:
         """React until the connection fails. Call again to carry on."""
         await self._declare(log)
         options = connect_options(log.connection.url)
+        if "user" in options:
+            options["security"] = SASLPlaintext(options.pop("user"), options.pop("password"))
         broker = NatsBroker(**options, logger=logging.getLogger("faststream"), error_cb=_ignore)
         subscriber = broker.subscriber(
             stream=JStream(self.stream.name, declare=False),
@@ -60,7 +63,20 @@ class Reactor:
             ack_policy=AckPolicy.MANUAL,
         )
         free = asyncio.Semaphore(self.concurrency)
-        working: set[asyncio.Task[None]] = set()
+        working: dict[int, asyncio.Task[None]] = {}
+
+        async def react(seq: int, message: Msg) -> None:
+            retry_in: float | None = 0  # if cancelled, hand the event straight to another worker
+            alive = asyncio.create_task(self._keep_alive(message))
+            try:
+                retry_in = await self._attempt(message)
+            finally:
+                alive.cancel()
+                del working[seq]
+                free.release()
+                with suppress(NatsError):
+                    await (message.ack() if retry_in is None else message.nak(max(retry_in, 0)))
+
         try:
             client = await broker.connect()
             try:
@@ -70,16 +86,15 @@ class Reactor:
                     await free.acquire()
                     if (message := await subscriber.get_one(timeout=_FETCH_SECONDS)) is None:
                         free.release()
-                        await self._declare(log)
-                        continue
-                    task = asyncio.create_task(self._react(message.raw_message))
-                    working.add(task)
-                    task.add_done_callback(working.discard)
-                    task.add_done_callback(lambda _: free.release())
+                        await log.connection.api(f"CONSUMER.INFO.{self.stream.name}.{self.name}")
+                    elif (seq := message.raw_message.metadata.sequence.stream) in working:
+                        free.release()  # we were stalled past the ack wait, but it is in hand
+                    else:
+                        working[seq] = asyncio.create_task(react(seq, message.raw_message))
             finally:
-                for task in working:
+                for task in (tasks := list(working.values())):
                     task.cancel()
-                await asyncio.gather(*working, return_exceptions=True)
+                await asyncio.gather(*tasks, return_exceptions=True)
                 with suppress(Exception):
                     await asyncio.wait_for(client.close(), 1)
         except (NatsError, OSError) as error:
@@ -96,16 +111,6 @@ class Reactor:
         }
         call = f"CONSUMER.CREATE.{self.stream.name}.{self.name}"
         await log.connection.api(call, stream_name=self.stream.name, config=config)
-
-    async def _react(self, message: Msg) -> None:
-        alive = asyncio.create_task(self._keep_alive(message))
-        retry_in: float | None = 0  # if cancelled, hand the event straight to another worker
-        try:
-            retry_in = await self._attempt(message)
-        finally:
-            alive.cancel()
-            with suppress(NatsError):
-                await (message.ack() if retry_in is None else message.nak(retry_in))
 
     async def _attempt(self, message: Msg) -> float | None:
         """None when the event is done with, or else the seconds until it should come again."""

@@ -40,6 +40,11 @@ class Event(BaseModel):
         """The bot in whose timeline this belongs."""
         return getattr(self, "bot_id", None)
 
+    @property
+    def route(self) -> str:
+        """What stands for the `*` when this is appended to a subject that has one."""
+        return "record"
+
     def encode(self) -> bytes:
         data = self.model_dump_json()
         return f'{{"type":"{self.type_name}","version":{self.type_version},"data":{data}}}'.encode()

@@ -1,5 +1,7 @@
 """Every stream of the log."""
 
 from .fleet import FLEET, HEARTBEATS
+from .signals.models import MODELS
+from .signals.pipeline import SIGNALS
 
-STREAMS = (HEARTBEATS, FLEET)
+STREAMS = (HEARTBEATS, FLEET, SIGNALS, MODELS)

@@ -55,7 +55,7 @@ class Connection:
         self.client = Client()
         self._taps: dict[int, Tap] = {}
         self.client._ps = FrameParser(self.client, self._taps)
-        self._inbox = self.client.new_inbox()
+        self._inbox = self.id = self.client.new_inbox()
         self._request_ids = itertools.count()
         self._requests: dict[int, asyncio.Future[bytes]] = {}
         self._lost = asyncio.Event()

@@ -160,6 +160,18 @@ Instant = Annotated[
 """Read with any offset, with none (UTC), or as epoch seconds or milliseconds."""
 
 
+def _with_its_plus(text: Any) -> Any:
+    return (
+        re.sub(r"(?<=:\d\d)((?:\.\d+)?) (?=\d\d:?\d\d$)", r"\1+", text)
+        if isinstance(text, str)
+        else text
+    )
+
+
+QueryInstant = Annotated[Instant, BeforeValidator(_with_its_plus)]
+"""In a URL, where the + of an offset arrives as a space unless the client has encoded it."""
+
+
 def _recased(recase: Callable[[str], str]) -> BeforeValidator:
     return BeforeValidator(lambda value: recase(value.strip()) if isinstance(value, str) else value)
 

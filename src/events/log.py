@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from base64 import b64decode
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -86,20 +87,24 @@ class Log:
         """Store all of `events` or none, and return the sequence of the last.
 
         Raises `Overtaken` unless the subject's latest message is at `expect` (0 for none).
+        A subject with a `*` stands for several: each event's `route` says which it goes to.
         """
-        *earlier, last = bodies = [event.encode() for event in events]
+        *earlier, last = [(subject.replace("*", e.route), e.encode()) for e in events]
         headers = {"Nats-Expected-Last-Subject-Sequence": str(expect)}
+        if "*" in subject:
+            headers["Nats-Expected-Last-Subject-Sequence-Subject"] = subject
         if not earlier:
-            return await self._store(subject, last, headers)
-        self._check_size(max(bodies, key=len))
+            return await self._store(*last, headers)
+        for _, body in (*earlier, last):
+            self._check_size(body)
         batch_id = secrets.token_hex(12)
         async with self._open_batches:
-            for number, body in enumerate(earlier, 1):
+            for number, message in enumerate(earlier, 1):
                 headers |= {"Nats-Batch-Id": batch_id, "Nats-Batch-Sequence": str(number)}
-                await self.connection.publish(subject, body, headers)
+                await self.connection.publish(*message, headers)
                 headers = {"Nats-Batch-Id": batch_id}
-            headers |= {"Nats-Batch-Sequence": str(len(bodies)), "Nats-Batch-Commit": "1"}
-            return await self._store(subject, last, headers)
+            headers |= {"Nats-Batch-Sequence": str(len(events)), "Nats-Batch-Commit": "1"}
+            return await self._store(*last, headers)
 
     async def _store(self, subject: str, body: bytes, headers: dict[str, str] | None) -> int:
         self._check_size(body)
@@ -127,13 +132,20 @@ class Log:
 
     async def holds(self, stream: Stream, seq: int) -> bool:
         """Whether the message at `seq` is still there."""
+        return await self._get(stream, seq=seq) is not None
+
+    async def next_on(self, stream: Stream, subject: str, *, after: int) -> Message | None:
+        return await self._get(stream, seq=after + 1, next_by_subj=subject)
+
+    async def _get(self, stream: Stream, **which: Any) -> Message | None:
         try:
-            await self.connection.api(f"STREAM.MSG.GET.{stream.name}", seq=seq)
+            found = (await self.connection.api(f"STREAM.MSG.GET.{stream.name}", **which))["message"]
         except BrokerRefused as refusal:
             if refusal.code == NO_SUCH_MESSAGE:
-                return False
+                return None
             raise
-        return True
+        time_ns = round(datetime.fromisoformat(found["time"]).timestamp() * 1e6) * 1000
+        return Message(found["seq"], time_ns, found["subject"], b64decode(found.get("data", "")))
 
     @asynccontextmanager
     async def read(

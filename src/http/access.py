@@ -1,7 +1,7 @@
 """Access rules. Every route names one, and a credential that its rule does not list is ignored."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from starlette.requests import HTTPConnection
@@ -66,3 +66,5 @@ INGEST = Access(
     "Invalid or missing ingest token or bot key",
 )
 LENS_READ = Access(Scope.LENS_READ, (_ADMIN_TOKEN, _LENS_TOKEN), internal_only=True)
+LENS_SUBMIT = replace(LENS_READ, scope=Scope.LENS_SUBMIT)
+LENS_ADMIN = replace(LENS_READ, scope=Scope.LENS_ADMIN)

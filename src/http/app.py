@@ -5,12 +5,13 @@ import secrets
 import time
 
 import structlog
-from starlette.requests import Request
+from starlette.requests import HTTPConnection, Request
 from starlette.responses import Response
-from starlette.routing import Route, Router
+from starlette.routing import Route, Router, WebSocketRoute
 from starlette.types import Receive, Scope, Send
+from starlette.websockets import WebSocket
 
-from .endpoint import Endpoint, Routes
+from .endpoint import WEBSOCKET, Endpoint, Routes
 from .errors import PLAIN, Dialect, HttpError
 from .plane import Plane
 
@@ -31,7 +32,11 @@ class App:
         for routes in modules:
             for endpoint in routes.endpoints:
                 self._paths.setdefault(endpoint.path, {})[endpoint.method] = endpoint
-        table = [Route(path, _Path(self, path)) for path in self._paths]
+        table = [
+            kind(path, _Path(self, path))
+            for path in self._paths
+            for kind in (Route, WebSocketRoute)
+        ]
         self._router = Router(table, redirect_slashes=False, default=_Path(self, None))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -43,14 +48,17 @@ class App:
 
     async def serve(self, route: str | None, scope: Scope, receive: Receive, send: Send) -> None:
         started = time.perf_counter()
-        request = Request(scope, receive)
+        is_http = scope["type"] == "http"
+        request = Request(scope, receive) if is_http else WebSocket(scope, receive, send)
         request_id = request.headers.get("x-request-id", "")
         if not _REQUEST_ID.fullmatch(request_id):
             request_id = secrets.token_hex(8)
         structlog.contextvars.bind_contextvars(request_id=request_id)
 
         endpoints = self._paths[route] if route else {}
-        method = request.method if request.method in _METHODS else "OTHER"
+        method = (
+            (scope["method"] if scope["method"] in _METHODS else "OTHER") if is_http else WEBSOCKET
+        )
         endpoint = endpoints.get("GET" if method == "HEAD" else method)
         self._in_flight += 1
         try:
@@ -71,11 +79,13 @@ class App:
         await response(scope, receive, send)
 
     async def _respond(
-        self, request: Request, endpoint: Endpoint | None, endpoints: dict[str, Endpoint]
+        self, request: HTTPConnection, endpoint: Endpoint | None, endpoints: dict[str, Endpoint]
     ) -> Response:
         try:
             if not endpoints:
                 raise HttpError(404, "Not found")
+            if endpoint is None and WEBSOCKET in endpoints:
+                raise HttpError(426, "This is a WebSocket", headers={"Upgrade": "websocket"})
             if endpoint is None:
                 raise HttpError(405, "Method not allowed", headers={"Allow": ", ".join(endpoints)})
             if self._in_flight > MAX_IN_FLIGHT:

@@ -2,6 +2,8 @@
 
 import base64
 import hmac
+import itertools
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
@@ -41,6 +43,21 @@ _ADMIN = Principal("admin", frozenset(Scope))
 _INGEST = Principal("ingest", frozenset({Scope.INGEST}))
 
 
+LensScopes = Callable[[bytes], Awaitable[set[str] | None]]
+"""From a bearer token to the scopes that it claims, or None if it is not valid."""
+
+
+async def any_token(token: bytes) -> set[str]:
+    return {Scope.LENS_ADMIN}
+
+
+def shared_tokens(tokens: Mapping[Scope, str]) -> LensScopes:
+    async def scopes(given: bytes) -> set[str] | None:
+        return {scope for scope, token in tokens.items() if _same(given, token)} or None
+
+    return scopes
+
+
 @dataclass(frozen=True, repr=False)
 class Gate:
     """Each method recognises one kind of credential, or answers None."""
@@ -48,10 +65,7 @@ class Gate:
     roster: Roster
     admin_tokens: tuple[str, ...]
     ingest_token: str
-    lens_mode: str
-    lens_submit_token: str
-    lens_read_token: str
-    lens_admin_token: str
+    lens_scopes: LensScopes
     internal_networks: Networks
     trusted_proxies: Networks
 
@@ -69,18 +83,13 @@ class Gate:
         return None
 
     async def lens(self, request: HTTPConnection) -> Principal | None:
-        if self.lens_mode == "none":
-            return Principal("lens", LENS_SCOPES)
-        given = _authorization(request, "bearer")
-        scopes: frozenset[Scope] = frozenset()
-        for token, granted in (
-            (self.lens_submit_token, {Scope.LENS_SUBMIT}),
-            (self.lens_read_token, {Scope.LENS_READ}),
-            (self.lens_admin_token, LENS_SCOPES),
-        ):
-            if _same(given, token):
-                scopes |= granted
-        return Principal("lens", scopes) if scopes else None
+        offered = [name.strip() for name in request.scope.get("subprotocols", ())]
+        after_bearer = dict(itertools.pairwise(offered)).get("bearer", "")
+        granted = await self.lens_scopes(_authorization(request, "bearer") or after_bearer.encode())
+        if granted is None:
+            return None
+        scopes = (scope for scope in LENS_SCOPES if {scope, Scope.LENS_ADMIN} & granted)
+        return Principal("lens", frozenset(scopes))
 
     def address(self, request: HTTPConnection) -> IPv4Address | IPv6Address | None:
         """The socket's peer; or if that is a trusted proxy, the nearest hop that is not."""

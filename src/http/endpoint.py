@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar, get_type_hints
 from urllib.parse import parse_qsl, unquote
 
 from pydantic import BaseModel, Field, create_model
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import ClientDisconnect, HTTPConnection, Request
 from starlette.responses import Response
 
 from ..events import inputs
@@ -24,8 +24,11 @@ from .errors import PLAIN, Dialect, HttpError, InvalidRequest
 from .plane import Plane
 
 BODY_SECONDS = 30
+WEBSOCKET = "WEBSOCKET"
+"""Stands for the method of a route that is a WebSocket."""
 
 T = TypeVar("T")
+Throttle = Callable[[Plane, HTTPConnection], None]
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 
 
@@ -56,6 +59,7 @@ class Endpoint:
         status: int,
         media_type: str,
         also: Mapping[int, str],
+        throttle: Throttle | None,
         quiet: bool,
     ) -> None:
         if not isinstance(access, Access):
@@ -68,6 +72,7 @@ class Endpoint:
         self.status = status
         self.media_type = media_type
         self.also = also
+        self.throttle = throttle
         self.quiet = quiet
 
         hints = get_type_hints(handler, include_extras=True)
@@ -81,8 +86,10 @@ class Endpoint:
         if unknown := parameters - self._context - {"query", "body", *in_path}:
             raise TypeError(f"{method} {path} asks for {unknown}, which no request provides")
 
-    async def respond(self, plane: Plane, request: Request) -> Response:
+    async def respond(self, plane: Plane, request: HTTPConnection) -> Response:
         principal = await self.access.admit(plane.gate, request)
+        if self.throttle:
+            self.throttle(plane, request)
         context = {"plane": plane, "principal": principal, "request": request}
         arguments: dict[str, Any] = {name: context[name] for name in self._context}
         if self.path_model:
@@ -96,7 +103,7 @@ class Endpoint:
                 )
                 given = {name: _utf8(name, value) for name, value in pairs}
                 arguments["query"] = inputs.validate(self.query_model, given)
-        if self.body_model:
+        if self.body_model and isinstance(request, Request):
             arguments["body"] = inputs.parse(self.body_model, await _body(request) or b"{}")
         return self._render(await self.handler(**arguments))
 
@@ -125,9 +132,13 @@ class Routes:
         dialect: Dialect | None = None,
         media_type: str = "application/json",
         also: Mapping[int, str] | None = None,
+        throttle: Throttle | None = None,
         quiet: bool = False,
     ) -> Callable[[Handler], Handler]:
-        """`also` documents further statuses. A `quiet` route logs its successes at debug level."""
+        """`also` documents further statuses. `throttle` may refuse before the input is read.
+
+        A `quiet` route logs its successes at debug level.
+        """
 
         def declare(handler: Handler) -> Handler:
             endpoint = Endpoint(
@@ -139,6 +150,7 @@ class Routes:
                 status=status,
                 media_type=media_type,
                 also=also or {},
+                throttle=throttle,
                 quiet=quiet,
             )
             self.endpoints.append(endpoint)

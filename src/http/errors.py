@@ -1,5 +1,6 @@
 """Failures as HTTP sees them, and the dialects in which the contracts spell them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any, ClassVar
@@ -120,7 +121,9 @@ class SignalsDialect(Dialect):
     """`{"error": {"code", "message"}}`: the signals contract, with the probes and metrics."""
 
     invalid_status = 400
-    schema: ClassVar[dict[str, Any]] = _object(error=_object(code=_TEXT, message=_TEXT))
+    schema: ClassVar[dict[str, Any]] = {
+        "anyOf": [_object(error=_object(code=_TEXT, message=_TEXT)), Dialect.schema]
+    }
 
     _CODES: ClassVar[dict[int, str]] = {
         400: "VALIDATION_ERROR",
@@ -130,8 +133,22 @@ class SignalsDialect(Dialect):
     }
 
     def body(self, error: HttpError, part: str) -> dict[str, Any]:
+        if error.status == 400 and not error.problems:
+            return super().body(error, part)  # the contract's one exception: a refused DLQ action
         code = self._CODES.get(error.status) or HTTPStatus(error.status).name
-        return {"error": {"code": code, "message": error.message}}
+        body: dict[str, Any] = {"code": code, "message": error.message}
+        if error.problems:
+            body["message"] = (
+                "Invalid request body" if part == "body" else f"Invalid {part} parameters"
+            )
+            body["details"] = [self._detail(problem) for problem in error.problems]
+        if error.status == 429 and error.headers:
+            body["retry_after"] = int(error.headers["Retry-After"])
+        return {"error": body}
+
+    def _detail(self, problem: Problem) -> dict[str, str]:
+        message = re.sub("^(Input|String) should", "must", problem.message)
+        return {"field": problem.field or "body", "message": message}
 
 
 PLAIN = Dialect()

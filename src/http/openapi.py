@@ -9,7 +9,7 @@ from typing import Any, get_args
 from pydantic import BaseModel
 from pydantic.json_schema import JsonSchemaMode, models_json_schema
 
-from .endpoint import Endpoint, Routes
+from .endpoint import WEBSOCKET, Endpoint, Routes
 
 Json = dict[str, Any]
 References = dict[tuple[Any, JsonSchemaMode], Json]
@@ -29,6 +29,8 @@ def openapi(modules: tuple[Routes, ...]) -> Json:
     paths: dict[str, Json] = {}
     for routes in modules:
         for endpoint in routes.endpoints:
+            if endpoint.method == WEBSOCKET:
+                continue  # OpenAPI cannot describe one
             operation = _operation(endpoint, references) | {"tags": [routes.tag]}
             paths.setdefault(endpoint.path, {})[endpoint.method.lower()] = operation
     schemes = {

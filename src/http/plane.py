@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Protocol, TypeVar
 
+from ..adapters.models import Models, Prompts
 from ..commands.runner import Commands, States
 from ..events.base import Event
 from ..events.errors import Unavailable
@@ -15,10 +16,15 @@ from ..events.sealing import Sealer
 from ..projections.base import Projection
 from ..projections.comparison import Verdict
 from ..projections.fleet.roster import Roster
+from ..projections.history import History
+from ..projections.signals.configs import ModelConfigs
+from ..projections.signals.feed import Feed
+from ..projections.signals.state import SignalState
 from ..projections.views import Views
 from .credentials import Gate
 from .errors import HttpError
 from .metrics import HttpMetrics
+from .rates import RateLimit
 
 S = TypeVar("S")
 
@@ -37,11 +43,22 @@ class NotYetVisible(HttpError):
 
 
 @dataclass(frozen=True)
+class SignalDesk:
+    history: History[SignalState]
+    configs: ModelConfigs
+    feed: Feed
+    models: Models
+    prompts: Prompts
+    rate: RateLimit
+
+
+@dataclass(frozen=True)
 class Plane:
     log: Log
     views: Views
     commands: Commands
     roster: Roster
+    signals: SignalDesk
     replays: Replays
     sealer: Sealer
     gate: Gate

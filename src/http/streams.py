@@ -1,8 +1,8 @@
 """Server-sent event streams that are limited in number, drop slow readers, and end with us."""
 
 import asyncio
-from collections.abc import AsyncGenerator
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import contextmanager, suppress
 
 from sse_starlette import EventSourceResponse, ServerSentEvent
 from sse_starlette.sse import SendTimeoutError
@@ -16,13 +16,27 @@ KEEPALIVE_SECONDS = 15
 SEND_SECONDS = 10
 
 
+def require_room(plane: Plane, kind: str, limit: int) -> None:
+    if plane.open_streams[kind] >= limit:
+        raise HttpError(429, "Too many streams are open", headers={"Retry-After": "5"})
+
+
+@contextmanager
+def occupying(plane: Plane, kind: str) -> Iterator[None]:
+    plane.open_streams[kind] += 1
+    try:
+        with plane.metrics.streams.track_inprogress():
+            yield
+    finally:
+        plane.open_streams[kind] -= 1
+
+
 class EventStream(EventSourceResponse):
     def __init__(
         self, plane: Plane, frames: AsyncGenerator[bytes], *, kind: str, limit: int
     ) -> None:
         """Refuses to be one more than `limit` of its `kind`."""
-        if plane.open_streams[kind] >= limit:
-            raise HttpError(429, "Too many streams are open", headers={"Retry-After": "5"})
+        require_room(plane, kind, limit)
         self._plane = plane
         self._kind = kind
         super().__init__(
@@ -34,12 +48,8 @@ class EventStream(EventSourceResponse):
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        self._plane.open_streams[self._kind] += 1
-        try:
-            with self._plane.metrics.streams.track_inprogress(), suppress(SendTimeoutError):
-                await super().__call__(scope, receive, send)
-        finally:
-            self._plane.open_streams[self._kind] -= 1
+        with occupying(self._plane, self._kind), suppress(SendTimeoutError):
+            await super().__call__(scope, receive, send)
 
     async def _until_stopping(self, frames: AsyncGenerator[bytes]) -> AsyncGenerator[bytes]:
         """Ends cleanly at shutdown or when the log goes away, so that the client resumes."""

@@ -34,6 +34,13 @@ class Memory(ABC, Generic[S]):
     def clear(self) -> None:
         self._states.clear()
 
+    @property
+    def position(self) -> int:
+        return self._progress.position
+
+    async def moved_from(self, position: int) -> None:
+        await self._progress.until(lambda now: now != position)
+
     def known(self, subject: str) -> tuple[S, int]:
         """The subject's state so far, and the sequence of its latest event."""
         return self._states.get(subject) or (self.initial, 0)

@@ -59,6 +59,13 @@ class Views:
                 raise NotBuilt from None
         return await self._database.rows(query, parameters)
 
+    async def find(self, query: Executable, *projections: Projection) -> RowMapping | None:
+        """The query's first row. None only once the projections have caught up with the log."""
+        if not (rows := await self.rows(query)):
+            await self.catch_up(*projections)
+            rows = await self.rows(query)
+        return rows[0] if rows else None
+
     async def page(
         self, query: Select[*tuple[Any, ...]], limit: int, offset: int
     ) -> tuple[Sequence[RowMapping], int]:
@@ -89,11 +96,11 @@ class Views:
             head = await self.log.head(projection.stream)
             await self._reach(projection, head.seq, head)
 
-    async def show(self, stream: Stream, seq: int) -> None:
+    async def show(self, stream: Stream, seq: int, *, only: Projection | None = None) -> None:
         """Wait until the event at `seq` is visible in every projection of its stream."""
         head = await self.log.head(stream)
         for projection in self.projections.values():
-            if projection.stream is stream:
+            if projection.stream is stream and only in (None, projection):
                 await self._reach(projection, seq, head)
 
     async def _reach(self, projection: Projection, seq: int, head: Head) -> None:

@@ -35,6 +35,8 @@ class Writer:
 
     async def load(self, table: Table, keys: Iterable[Any]) -> dict[Any, Row]:
         """The rows that exist among `keys`, for a table whose key is one column."""
+        if not (keys := list(keys)):
+            return {}
         (key,) = table.primary_key
         found = await self.execute(table.select().where(among(key, keys)))
         return {row[key.name]: dict(row) for row in found.mappings()}

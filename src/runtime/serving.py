@@ -12,6 +12,8 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 MAX_CONNECTIONS = 10_000
 MAX_HEAD_BYTES = 64 * 1024
 HEAD_SECONDS = 30
+MAX_SOCKET_MESSAGE_BYTES = 64 * 1024
+UNREAD_SECONDS = 30
 
 
 class _Server(uvicorn.Server):
@@ -65,10 +67,15 @@ class _BoundedProtocol(HttpToolsProtocol):
 
 @asynccontextmanager
 async def serving(app: ASGIApp, listener: socket.socket) -> AsyncIterator[None]:
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        # Closing waits for the client to take what was sent. This ends one that never does.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNREAD_SECONDS * 1000)
     config = uvicorn.Config(
         app,
         http=_BoundedProtocol,
-        ws="none",
+        ws="websockets-sansio",
+        ws_max_size=MAX_SOCKET_MESSAGE_BYTES,
+        ws_per_message_deflate=False,  # it would compress each message once for every client
         lifespan="off",
         log_config=None,
         access_log=False,

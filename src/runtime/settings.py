@@ -6,13 +6,23 @@ from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from platformdirs import user_data_path
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    DirectoryPath,
+    Field,
+    SecretStr,
+    ValidationError,
+    model_validator,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from ..events.inputs import AS_LOWER, explain
 from ..events.sealing import Sealer
+from ..events.signals.values import FeatureProfile
 from .errors import CannotRun
 
+_DAY_MS = 86_400_000
 _PRIVATE = "127.0.0.0/8,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,::1,fc00::/7"
 
 
@@ -51,17 +61,37 @@ def _database_url(url: SecretStr) -> SecretStr:
     return url
 
 
-def _check_url(url: str, *schemes: str) -> None:
+def _http_url(url: str) -> str:
+    _check_url(url, "https", "http", example="https://host/path")
+    return url
+
+
+def _pem_key(text: str) -> str:
+    """The key itself, or the path of its file."""
+    from ..adapters.identity import PublicKey  # slow to import, for commands that never need it
+
+    if "-----BEGIN" not in text:
+        try:
+            text = Path(text).read_text()
+        except (OSError, ValueError):
+            raise ValueError("must be a public key in PEM form, or the path of one") from None
+    PublicKey(text)
+    return text
+
+
+def _check_url(url: str, *schemes: str, example: str = "") -> None:
     try:
         parts = urlsplit(url)
         fits = parts.scheme in schemes and parts.hostname and parts.port != 0
     except ValueError:  # its message would quote the URL, password and all
         fits = False
     if not fits:
-        raise ValueError(f"must look like {schemes[0]}://user:password@host:port")
+        raise ValueError(f"must look like {example or schemes[0] + '://user:password@host:port'}")
 
 
 Networks = Annotated[tuple[IPv4Network | IPv6Network, ...], NoDecode, BeforeValidator(_networks)]
+HttpUrl = Annotated[str, AfterValidator(_http_url)]
+PemKey = Annotated[str, AfterValidator(_pem_key)]
 Port = Annotated[int, Field(ge=0, le=65535)]
 Token = Annotated[SecretStr, AfterValidator(_token)]
 
@@ -76,6 +106,7 @@ class Settings(BaseSettings):
         env_ignore_empty=True,
         extra="ignore",
         frozen=True,
+        allow_inf_nan=False,
     )
 
     data_dir: Path = Field(default_factory=lambda: user_data_path("botplane"))
@@ -91,15 +122,52 @@ class Settings(BaseSettings):
     secret_key: Annotated[SecretStr, AfterValidator(_sealing_key)] | None = None
     admin_token: Token | None = Field(None, alias="ADMIN_TOKEN")
     ingest_token: Token | None = None
-    auth_mode: Annotated[Literal["psk", "none"], AS_LOWER] = Field("psk", alias="AUTH_MODE")
+    auth_mode: Annotated[Literal["psk", "jwt", "none"], AS_LOWER] = Field("psk", alias="AUTH_MODE")
     auth_token_submit: Token | None = Field(None, alias="AUTH_TOKEN_SUBMIT")
     auth_token_read: Token | None = Field(None, alias="AUTH_TOKEN_READ")
     auth_token_admin: Token | None = Field(None, alias="AUTH_TOKEN_ADMIN")
+    auth_jwt_jwks_url: HttpUrl | None = Field(None, alias="AUTH_JWT_JWKS_URL")
+    auth_jwt_public_key: PemKey | None = Field(None, alias="AUTH_JWT_PUBLIC_KEY")
+    auth_jwt_issuer: str | None = Field(None, alias="AUTH_JWT_ISSUER")
+    auth_jwt_audience: str | None = Field(None, alias="AUTH_JWT_AUDIENCE")
+    auth_jwt_scope_claim: str = Field("scope", alias="AUTH_JWT_SCOPE_CLAIM")
     internal_networks: Networks = _networks(_PRIVATE)
     trusted_proxies: Networks = ()
 
+    rate_limit_enabled: bool = Field(True, alias="RATE_LIMIT_ENABLED")
+    rate_limit_per_min: float = Field(60, ge=0.001, alias="RATE_LIMIT_PER_MIN")
+    rate_limit_burst: int = Field(120, ge=1, alias="RATE_LIMIT_BURST")
+    retry_max: int = Field(5, ge=0, le=1000, alias="RETRY_MAX")
+    retry_base_delay_ms: int = Field(2000, ge=0, le=_DAY_MS, alias="RETRY_BASE_DELAY_MS")
+    retry_max_delay_ms: int = Field(30_000, ge=0, le=_DAY_MS, alias="RETRY_MAX_DELAY_MS")
+    signal_max_age_seconds: float | None = Field(None, gt=0)
+    signal_max_drift_bps: float | None = Field(None, gt=0)
+    hyperliquid_base_url: HttpUrl = Field(
+        "https://api.hyperliquid.xyz", alias="HYPERLIQUID_BASE_URL"
+    )
+    feature_profile: Annotated[FeatureProfile, AS_LOWER] = Field(
+        "trend_follow_v1", alias="FEATURE_PROFILE"
+    )
+    baseline_model: bool = False
+    model_concurrency: int = Field(16, ge=1, le=1000)
+    prompt_dir: DirectoryPath | None = None
+    chatgpt_base_url: HttpUrl | None = None
+    gemini_base_url: HttpUrl | None = None
+    claude_base_url: HttpUrl | None = None
+    deepseek_base_url: HttpUrl | None = None
+
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AS_LOWER] = "info"
     log_format: Annotated[Literal["auto", "json", "console"], AS_LOWER] = "auto"
+
+    @model_validator(mode="after")
+    def _one_source_of_keys(self) -> "Settings":
+        if self.auth_mode == "jwt" and bool(self.auth_jwt_jwks_url) == bool(
+            self.auth_jwt_public_key
+        ):
+            raise ValueError(
+                "AUTH_MODE: jwt needs one of AUTH_JWT_JWKS_URL and AUTH_JWT_PUBLIC_KEY"
+            )
+        return self
 
     @classmethod
     def load(cls, **flags: Any) -> "Settings":
@@ -108,7 +176,10 @@ class Settings(BaseSettings):
             return cls(**{name: value for name, value in flags.items() if value is not None})
         except ValidationError as error:
             problems = explain(error).problems
-            named = [f"{cls.variable(str(p.path[0]))}: {p.message}" for p in problems]
+            named = [
+                f"{cls.variable(str(p.path[0]))}: {p.message}" if p.path else p.message
+                for p in problems
+            ]
             raise CannotRun("; ".join(named)) from None
         except (OSError, UnicodeError) as error:
             raise CannotRun(f"Cannot read .env: {error}") from None

@@ -4,23 +4,38 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from datetime import timedelta
+from functools import partial
+from typing import Protocol
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 
+from ..adapters.identity import Identity, KeySet, PublicKey
+from ..adapters.market import Market
+from ..adapters.models import Models, Prompts
 from ..commands.runner import Commands
+from ..commands.signals.pipeline import Guards, Retries
 from ..consumers.projector import Projector, ProjectorMetrics
 from ..consumers.replay import Replays
+from ..consumers.signals.metrics import PipelineMetrics
+from ..consumers.signals.pipeline import Pipeline
 from ..consumers.watchdog import Watchdog
 from ..events.catalog import STREAMS
 from ..events.errors import LogUnavailable
 from ..events.log import Log
 from ..events.sealing import Sealer
-from ..http.credentials import Gate
+from ..events.signals.models import PROVIDERS
+from ..events.signals.pipeline import SIGNALS
+from ..http.credentials import Gate, LensScopes, Scope, any_token, shared_tokens
 from ..http.metrics import HttpMetrics
-from ..http.plane import Plane
+from ..http.plane import Plane, SignalDesk
+from ..http.rates import RateLimit
 from ..projections.catalog import PROJECTIONS
 from ..projections.database import Database, DatabaseRefused, DatabaseUnavailable
 from ..projections.fleet.roster import Roster
+from ..projections.history import History
+from ..projections.signals import state
+from ..projections.signals.configs import ModelConfigs
+from ..projections.signals.feed import Feed
 from ..projections.views import Views
 from .errors import CannotRun
 from .services import Services
@@ -37,11 +52,14 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
         ProcessCollector(registry=registry)
         roster = Roster(log)
         replays = Replays(database, log)
+        views = Views(database, log, PROJECTIONS)
+        market = Market(settings.hyperliquid_base_url, settings.feature_profile)
         plane = Plane(
             log=log,
-            views=Views(database, log, PROJECTIONS),
+            views=views,
             commands=Commands(log),
             roster=roster,
+            signals=_signal_desk(settings, views),
             replays=replays,
             sealer=Sealer(reveal(settings.secret_key)),
             gate=_gate(settings, roster, cli_token),
@@ -49,13 +67,18 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
             stale_after=timedelta(seconds=settings.stale_after_seconds),
         )
         services = Services()
-        stack.push_async_callback(_close, log, database, replays, services)
+        stack.push_async_callback(
+            _close, services, replays, market, plane.signals.models, database, log
+        )
         await _connect(plane)
 
         services.start("log", log.stay_connected)
         services.start("roster", roster.follow)
         services.start("warm-up", plane.views.warm_up)
+        services.start("model configurations", plane.signals.configs.follow)
+        services.start("decision feed", plane.signals.feed.follow)
         _start_consumers(services, plane, database)
+        _start_pipeline(services, plane, market, settings)
         yield plane
 
 
@@ -64,12 +87,43 @@ def _gate(settings: Settings, roster: Roster, cli_token: str) -> Gate:
         roster=roster,
         admin_tokens=(reveal(settings.admin_token), cli_token),
         ingest_token=reveal(settings.ingest_token),
-        lens_mode=settings.auth_mode,
-        lens_submit_token=reveal(settings.auth_token_submit),
-        lens_read_token=reveal(settings.auth_token_read),
-        lens_admin_token=reveal(settings.auth_token_admin),
+        lens_scopes=_lens_scopes(settings),
         internal_networks=settings.internal_networks,
         trusted_proxies=settings.trusted_proxies,
+    )
+
+
+def _lens_scopes(settings: Settings) -> LensScopes:
+    if settings.auth_mode == "none":
+        return any_token
+    if settings.auth_mode == "psk":
+        return shared_tokens(
+            {
+                Scope.LENS_SUBMIT: reveal(settings.auth_token_submit),
+                Scope.LENS_READ: reveal(settings.auth_token_read),
+                Scope.LENS_ADMIN: reveal(settings.auth_token_admin),
+            }
+        )
+    url, pem = settings.auth_jwt_jwks_url, settings.auth_jwt_public_key
+    return Identity(
+        KeySet(url) if url else PublicKey(pem or ""),
+        settings.auth_jwt_issuer,
+        settings.auth_jwt_audience,
+        settings.auth_jwt_scope_claim,
+    ).scopes
+
+
+def _signal_desk(settings: Settings, views: Views) -> SignalDesk:
+    prompts = Prompts(settings.prompt_dir)
+    urls = {provider: getattr(settings, f"{name}_base_url") for name, provider in PROVIDERS.items()}
+    per_second = settings.rate_limit_per_min / 60 if settings.rate_limit_enabled else 0
+    return SignalDesk(
+        history=History(views.log, SIGNALS, state.SignalState(), state.evolve),
+        configs=ModelConfigs(views.log),
+        feed=Feed(views),
+        models=Models({provider: url for provider, url in urls.items() if url}, prompts),
+        prompts=prompts,
+        rate=RateLimit(per_second, settings.rate_limit_burst),
     )
 
 
@@ -99,8 +153,35 @@ def _start_consumers(services: Services, plane: Plane, database: Database) -> No
     services.start("watchdog vigil", watchdog.vigil.keep)
 
 
-async def _close(log: Log, database: Database, replays: Replays, services: Services) -> None:
+def _start_pipeline(services: Services, plane: Plane, market: Market, settings: Settings) -> None:
+    pipeline = Pipeline(
+        commands=plane.commands,
+        signals=plane.signals.history,
+        configs=plane.signals.configs,
+        sealer=plane.sealer,
+        market=market,
+        models=plane.signals.models,
+        with_baseline=settings.baseline_model,
+        calls_at_once=settings.model_concurrency,
+        guards=Guards(settings.signal_max_age_seconds, settings.signal_max_drift_bps),
+        retries=Retries(
+            settings.retry_max,
+            settings.retry_base_delay_ms / 1000,
+            settings.retry_max_delay_ms / 1000,
+        ),
+        metrics=PipelineMetrics(plane.metrics.registry),
+    )
+    services.start("model libraries", pipeline.prepare_models)
+    for reactor in pipeline.reactors():
+        services.start(f"{reactor.name} reactor", partial(reactor.run, plane.log))
+
+
+class _Closable(Protocol):
+    async def close(self) -> None: ...
+
+
+async def _close(services: Services, *parts: _Closable) -> None:
     """Bounded, because either server may be frozen."""
     await services.stop()
-    for close in (replays.close, database.close, log.close):
-        await asyncio.wait([asyncio.ensure_future(close())], timeout=1)
+    for part in parts:
+        await asyncio.wait([asyncio.ensure_future(part.close())], timeout=1)

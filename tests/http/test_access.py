@@ -3,6 +3,8 @@
 import re
 
 import pytest
+from websockets.exceptions import InvalidStatus
+from websockets.sync.client import connect
 
 from botplane.http.routes import MODULES
 from tests.support.server import bot_path, unique
@@ -10,6 +12,7 @@ from tests.support.server import bot_path, unique
 EVERYONE = {"nobody", "admin", "ingest", "bot", "lens:submit", "lens:read", "lens:admin"}
 ADMIN = {"admin"}
 READERS = {"admin", "lens:read", "lens:admin"}
+LENS_ADMINS = {"admin", "lens:admin"}
 
 MAY = {
     "POST /ingest/heartbeat": {"admin", "ingest", "bot"},
@@ -22,6 +25,26 @@ MAY = {
     "POST /api/v1/bots/{bot_id}/keys": ADMIN,
     "GET /api/v1/bots/{bot_id}/keys": ADMIN,
     "DELETE /api/v1/bots/{bot_id}/keys/{key_id}": ADMIN,
+    "POST /api/v1/signals": {"admin", "lens:submit", "lens:admin"},
+    "GET /api/v1/events": READERS,
+    "GET /api/v1/events/{event_id}": READERS,
+    "GET /api/v1/events/{event_id}/status": READERS,
+    "GET /api/v1/decisions": READERS,
+    "GET /api/v1/decisions/{decision_id}": READERS,
+    "GET /api/v1/decisions/{decision_id}/prompt": ADMIN,
+    "WEBSOCKET /api/v1/ws/stream": READERS,
+    "GET /api/v1/dlq": READERS,
+    "GET /api/v1/dlq/{dlq_id}": READERS,
+    "POST /api/v1/dlq/{dlq_id}/retry": LENS_ADMINS,
+    "POST /api/v1/dlq/{dlq_id}/resolve": LENS_ADMINS,
+    "GET /api/v1/llm-configs": LENS_ADMINS,
+    "GET /api/v1/llm-configs/{model_name}": LENS_ADMINS,
+    "PUT /api/v1/llm-configs/{model_name}": LENS_ADMINS,
+    "PATCH /api/v1/llm-configs/{model_name}": LENS_ADMINS,
+    "DELETE /api/v1/llm-configs/{model_name}": LENS_ADMINS,
+    "POST /api/v1/llm-configs/{model_name}/test": LENS_ADMINS,
+    "POST /api/v1/llm-configs/{model_name}/enable": LENS_ADMINS,
+    "POST /api/v1/llm-configs/{model_name}/disable": LENS_ADMINS,
     "GET /api/v1/log": ADMIN,
     "GET /api/v1/log/rejected": ADMIN,
     "GET /api/v1/live": ADMIN,
@@ -57,6 +80,13 @@ def holders(server):
 
 
 def admitted(client, method, path):
+    if method == "WEBSOCKET":
+        url = str(client.base_url.join(path).copy_with(scheme="ws"))
+        try:
+            with connect(url, additional_headers=dict(client.headers), proxy=None):
+                return True
+        except InvalidStatus as refusal:
+            return refusal.response.status_code not in (401, 403)
     with client.stream(method, re.sub("{.*?}", "nothing", path)) as response:
         return response.status_code not in (401, 403)
 

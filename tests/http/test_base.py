@@ -84,7 +84,9 @@ def test_openapi_is_valid_and_has_every_route(server):
     described = {
         (method.upper(), path) for path, ops in document["paths"].items() for method in ops
     }
-    assert described == {(endpoint.method, endpoint.path) for endpoint in ENDPOINTS}
+    assert described == {
+        (endpoint.method, endpoint.path) for endpoint in ENDPOINTS if endpoint.method != "WEBSOCKET"
+    }
 
 
 def test_answers_fit_the_openapi_document(server):

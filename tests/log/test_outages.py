@@ -1,23 +1,10 @@
 """One of the two servers is away."""
 
 import signal
-from contextlib import contextmanager
 
+from tests.support.outages import postgres_down
 from tests.support.server import bot_path
 from tests.support.waiting import eventually
-
-
-@contextmanager
-def postgres_down(server):
-    """With a line in its configuration that keeps it from starting again."""
-    config = server.data / "postgres" / "postgresql.auto.conf"
-    config.write_text("broken")
-    server.child("postgres").kill()
-    eventually(lambda: server.admin.get("/bots").status_code == 503)
-    try:
-        yield
-    finally:
-        config.write_text("")
 
 
 def test_ingest_outlives_postgres(new_server):

@@ -13,10 +13,16 @@ from urllib.parse import quote
 import httpx
 import psutil
 
+from botplane.events.signals.models import PROVIDERS
+
 from .waiting import eventually
 from .wire import Wire
 
 BOTPLANE = (str(Path(sys.executable).with_name("botplane")),)
+
+# No server of a test's ever has a real outside address, whatever it is asked to do.
+NOWHERE = "http://127.0.0.1:9"
+OUTSIDE_URLS = ("HYPERLIQUID_BASE_URL", *(f"BOTPLANE_{m.upper()}_BASE_URL" for m in PROVIDERS))
 
 
 def clean_environment():
@@ -49,6 +55,7 @@ class Server:
             "BOTPLANE_DATA_DIR": self.data,
             "BOTPLANE_PORT": 0,
             "BOTPLANE_NATS_PORT": 0,
+            **dict.fromkeys(OUTSIDE_URLS, NOWHERE),
         } | settings
         self.process = None
         self._clients = []

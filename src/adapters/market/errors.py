@@ -8,8 +8,6 @@ RATE_LIMITED = "RATE_LIMITED"
 class Paced(Failed):
     """We held a request back ourselves, so this was not a failed attempt."""
 
-    paced = True
-
     def __init__(self, message: str, retry_after: float) -> None:
         super().__init__(RATE_LIMITED, message, retry_after=retry_after)
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from ..inputs import AS_LOWER, AS_UPPER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
 
@@ -17,6 +17,8 @@ Provider = Literal["openai", "google", "anthropic", "deepseek"]
 Symbol = Annotated[str, Field(min_length=1, max_length=40), WITHOUT_CONTROLS]
 Source = Annotated[str, Field(min_length=1, max_length=128), WITHOUT_CONTROLS]
 Amount = Annotated[float, Field(gt=0), NO_BOOLEAN]
+
+_NULL_IS_0 = BeforeValidator(lambda value: 0 if value is None else value)
 
 
 class Value(BaseModel):
@@ -81,7 +83,7 @@ class Enrichment(Value):
 
 class EntryPlan(Value):
     type: Annotated[Literal["market", "limit"], AS_LOWER]
-    offset_bps: float = 0
+    offset_bps: Annotated[float, Field(ge=-10_000, le=10_000), NO_BOOLEAN, _NULL_IS_0] = 0
 
 
 class RiskPlan(Value):

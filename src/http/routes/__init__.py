@@ -1,5 +1,5 @@
 """Every route, a module to a subject."""
 
-from . import documents, fleet, health, log
+from . import documents, fleet, health, log, signals
 
-MODULES = (fleet.routes, log.routes, health.routes, documents.routes)
+MODULES = (fleet.routes, *signals.MODULES, log.routes, health.routes, documents.routes)

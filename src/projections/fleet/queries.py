@@ -168,12 +168,9 @@ _one_bot = (
 
 async def find_bot(views: Views, bot_id: str, stale_before: datetime) -> Bot | None:
     """None only if the log, as it is now, does not know the bot."""
-    values = {"bot_id": bot_id, "stale_before": stale_before}
-    if not (rows := await views.rows(_one_bot, values)):
-        await views.catch_up(HEARTBEATS, FLEET)
-        if not (rows := await views.rows(_one_bot, values)):
-            return None
-    row = rows[0]
+    query = _one_bot.params(bot_id=bot_id, stale_before=stale_before)
+    if not (row := await views.find(query, HEARTBEATS, FLEET)):
+        return None
     skew = (row["bot_time"] - row["last_seen"]).total_seconds() if row["bot_time"] else None
     return Bot(**row, clock_skew_seconds=skew)
 

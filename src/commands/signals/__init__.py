@@ -1,0 +1,1 @@
+"""Decisions about signals and about the models' configurations."""

@@ -1,0 +1,1 @@
+"""The reactors that take a signal from arrival to decisions."""

@@ -1,0 +1,165 @@
+"""One reactor enriches signals, and one for each model asks it, so that none waits for another."""
+
+import asyncio
+import random
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
+
+import structlog
+
+from ...adapters.errors import Failed
+from ...adapters.market import Market, Paced
+from ...adapters.models import Models, baseline
+from ...commands.runner import Commands
+from ...commands.signals import pipeline as decisions
+from ...commands.signals.calls import call_for
+from ...events.base import Event, Recorded
+from ...events.errors import Unavailable
+from ...events.sealing import Sealer
+from ...events.signals import pipeline
+from ...events.signals.models import BASELINE, MODEL_NAMES, PROVIDERS
+from ...events.signals.pipeline import CHOOSE, ENRICH, SIGNALS, signal_subject
+from ...projections.history import History
+from ...projections.signals.configs import ModelConfigs
+from ...projections.signals.state import SignalState
+from ..reactor import Later, Reactor
+from .metrics import PipelineMetrics
+
+logger = structlog.get_logger()
+
+Conclusion = Callable[[SignalState], Sequence[Event]]
+"""What an attempt found, as a decision that can be made again on newer state."""
+
+_ENRICHING_AT_ONCE = 32
+_TRIES_TO_RECORD = 5
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    commands: Commands
+    signals: History[SignalState]
+    configs: ModelConfigs
+    sealer: Sealer
+    market: Market
+    models: Models
+    with_baseline: bool
+    calls_at_once: int
+    guards: decisions.Guards
+    retries: decisions.Retries
+    metrics: PipelineMetrics
+
+    def reactors(self) -> list[Reactor]:
+        at_once = {ENRICH: _ENRICHING_AT_ONCE} | dict.fromkeys(MODEL_NAMES, self.calls_at_once)
+        return [
+            Reactor(route, SIGNALS, [signal_subject(route=route)], self._perform, concurrency)
+            for route, concurrency in at_once.items()
+        ]
+
+    async def prepare_models(self) -> None:
+        """Load a provider's libraries when its model is enabled, not when a signal is waiting."""
+        while True:
+            seen = self.configs.position
+            for model in await self.configs.enabled():
+                await self.models.prepare(PROVIDERS[model])
+            await self.configs.moved_from(seen)
+
+    async def _perform(self, trigger: Recorded[pipeline.SignalEvent]) -> None:
+        task, subject = _task_started_by(trigger.event), signal_subject(trigger.event.event_id)
+        signal, _ = await self.signals.load(subject)
+        if not signal.awaits(task, trigger.seq):
+            return
+        if (due := signal.tasks[task].retry_at) and due > _now():
+            raise Later((due - _now()).total_seconds())
+
+        conclude = await self._attempt(task, signal)
+        events = await self._record(
+            subject, lambda now: conclude(now) if now.awaits(task, trigger.seq) else []
+        )
+        for event in events:
+            if isinstance(event, pipeline.AttemptFailed):
+                raise Later((event.retry_at - _now()).total_seconds())
+            if isinstance(event, pipeline.DeadLettered):
+                about = {"event_id": event.event_id, "task": event.task}
+                logger.warning("dead letter", **about, code=event.reason_code, reason=event.message)
+
+    async def _attempt(self, task: str, signal: SignalState) -> Conclusion:
+        started = time.perf_counter()
+        try:
+            if task == ENRICH:
+                conclusion = await self._enrich(signal)
+            elif task == CHOOSE:
+                conclusion = partial(decisions.choose, models=await self._enabled(), now=_now())
+            else:
+                conclusion = await self._ask(task, signal)
+        except Paced as paced:  # our own budget, which is no failure of the signal's
+            raise Later((paced.retry_after or 1) + random.random()) from None
+        except Unavailable:
+            raise
+        except Exception as error:
+            failure = _as_failure(error)
+            self.metrics.attempted(task, failure.code, time.perf_counter() - started)
+            jitter, now = random.random(), _now()
+            return lambda state: decisions.fail(state, task, failure, self.retries, jitter, now)
+        self.metrics.attempted(task, "OK", time.perf_counter() - started)
+        return conclusion
+
+    async def _enrich(self, signal: SignalState) -> Conclusion:
+        assert signal.received
+        submitted = signal.received.signal
+        if not (objection := self.guards.against_age(submitted, _now())):
+            enrichment = await self.market.enrich(submitted)
+            if not (objection := self.guards.against_drift(enrichment)):
+                models = await self._enabled()
+                return partial(decisions.enrich, enrichment=enrichment, models=models, now=_now())
+        return partial(decisions.reject, objection=objection, now=_now())
+
+    async def _enabled(self) -> list[str]:
+        return [*await self.configs.enabled(), *([BASELINE] if self.with_baseline else [])]
+
+    async def _ask(self, model: str, signal: SignalState) -> Conclusion:
+        submitted, enrichment = decisions.as_of(signal, _now())
+        if objection := self.guards.against_age(submitted, _now()):
+            raise Failed(objection.code, objection.reason, permanent=True)
+        if model == BASELINE and self.with_baseline:
+            answer = baseline(submitted, enrichment)
+        elif config := (await self.configs.enabled()).get(model):
+            call = call_for(model, config, self.sealer)
+            answer = await self.models.ask(call, submitted, enrichment)
+        else:
+            raise Failed("MODEL_DISABLED", "The model is no longer enabled", permanent=True)
+        return partial(decisions.decide, model=model, answer=answer, now=_now())
+
+    async def _record(self, subject: str, conclude: Conclusion) -> Sequence[Event]:
+        """An answer was paid for, so it is held through a short stall of the log."""
+        tries = 0
+        while True:
+            try:
+                outcome = await self.commands.execute(self.signals, subject, conclude)
+            except Unavailable:
+                if (tries := tries + 1) == _TRIES_TO_RECORD:
+                    raise
+                await asyncio.sleep(1)
+            else:
+                self.metrics.recorded(outcome.events)
+                return outcome.events
+
+
+def _task_started_by(event: pipeline.SignalEvent) -> str:
+    if isinstance(event, pipeline.DeadLetterRetried):
+        return event.task
+    return event.model if isinstance(event, pipeline.ModelAsked) else ENRICH
+
+
+def _as_failure(error: Exception) -> Failed:
+    """A fault of ours ends in the dead-letter queue too, where it is seen."""
+    if isinstance(error, Failed):
+        return error
+    logger.error("attempt failed", exc_info=error)
+    return Failed("INTERNAL_ERROR", f"Unexpected {type(error).__name__}: see the server's log")
+
+
+def _now() -> datetime:
+    return datetime.now(UTC)

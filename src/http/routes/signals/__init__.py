@@ -1,0 +1,5 @@
+"""The signals contract."""
+
+from . import configs, dead_letters, signals, stream
+
+MODULES = (signals.routes, stream.routes, dead_letters.routes, configs.routes)

@@ -1,0 +1,89 @@
+"""WebSockets that are limited in number, drop slow readers, and end with us."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from ..events.errors import Unavailable
+from .plane import Plane
+from .streams import SEND_SECONDS, occupying, require_room
+
+GOING_AWAY = 1001
+TRY_AGAIN = 1013
+
+
+class Hangup(Exception):
+    def __init__(self, code: int, reason: str) -> None:
+        self.code = code
+        self.reason = reason
+
+
+class Socket(Response):
+    """The answer to a WebSocket request that was admitted."""
+
+    def __init__(self, plane: Plane, websocket: WebSocket, *, kind: str, limit: int) -> None:
+        require_room(plane, kind, limit)
+        self.status_code = 101
+        self.raw_headers = []
+        self._plane = plane
+        self._websocket = websocket
+        self._kind = kind
+
+    def running(
+        self, *jobs: Callable[[], Awaitable[None]], afterwards: Callable[[], None]
+    ) -> "Socket":
+        """The jobs run side by side once the socket is open. The first to end closes it."""
+        self._jobs = jobs
+        self._afterwards = afterwards
+        return self
+
+    async def send(self, text: str) -> None:
+        try:
+            async with asyncio.timeout(SEND_SECONDS):
+                await self._websocket.send_text(text)
+        except TimeoutError:
+            raise Hangup(TRY_AGAIN, "Not reading") from None
+
+    async def send_json(self, message: object) -> None:
+        await self.send(json.dumps(message))
+
+    async def messages(self) -> AsyncIterator[bytes]:
+        while (message := await self._websocket.receive())["type"] == "websocket.receive":
+            yield message.get("bytes") or (message.get("text") or "").encode()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            # Starlette raises RuntimeError for a send after the client has gone.
+            with occupying(self._plane, self._kind), suppress(WebSocketDisconnect, RuntimeError):
+                offered = [name.strip() for name in scope["subprotocols"]]
+                await self._websocket.accept(
+                    "bearer" if "bearer" in offered else None, self.raw_headers
+                )
+                if hangup := await self._converse():
+                    with suppress(TimeoutError):
+                        await asyncio.wait_for(self._websocket.close(hangup.code, hangup.reason), 1)
+        finally:
+            self._afterwards()
+
+    async def _converse(self) -> Hangup | None:
+        tasks = [asyncio.ensure_future(job()) for job in (*self._jobs, self._until_stopping)]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.gather(*done)
+        except Hangup as hangup:
+            return hangup
+        except Unavailable:
+            return Hangup(TRY_AGAIN, "A server is away")
+        finally:
+            for task in tasks:
+                task.cancel()
+        return None
+
+    async def _until_stopping(self) -> None:
+        await self._plane.stopping.wait()
+        raise Hangup(GOING_AWAY, "The server is stopping")

@@ -1,0 +1,1 @@
+"""Signals, their decisions and dead letters, and the models' configurations."""

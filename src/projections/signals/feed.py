@@ -1,0 +1,169 @@
+"""Decisions as they are made, for any number of followers, none of whom is ever waited for.
+
+The feed reads the log, and stamps each decision with the same `published_at` as the table does.
+So a follower can take what it missed from the table, and go on from the feed with no gap.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from pydantic_core import to_json
+from sqlalchemy import select
+
+from ...events.base import Recorded
+from ...events.errors import Invalid, Unavailable
+from ...events.inputs import iso
+from ...events.signals import pipeline
+from ...events.signals.values import Decision
+from ..views import WAIT_SECONDS, Views
+from .tables import SIGNALS, decisions, last_published, publication_time, spelled_out
+
+MAX_WAITING = 1000
+
+_PAGE = 500
+_BETWEEN_BREATHS = 50
+
+
+@dataclass(frozen=True, slots=True)
+class Published:
+    at: datetime
+    about: Mapping[str, str]
+    """Its model, symbol and event type."""
+    message: str
+
+    @classmethod
+    def of(cls, row: Mapping[Any, Any]) -> "Published":
+        about = {name: row[name] for name in ("symbol", "event_type", "model")}
+        message = {
+            "type": "decision",
+            "event_id": row["event_id"],
+            **about,
+            "decision": {name: row[name] for name in Decision.model_fields},
+            "published_at": iso(row["published_at"]),
+        }
+        return cls(row["published_at"], about, to_json(message).decode())
+
+
+class FellBehind(Exception):
+    """A follower has left too many decisions untaken, or its place in the log is gone."""
+
+
+class Follower:
+    def __init__(self, filters: Mapping[str, str]) -> None:
+        self.filters: Mapping[str, str] | None = filters
+        """What a decision must be about. None for no decisions at all."""
+        self._waiting: deque[Published] = deque()
+        self._arrived = asyncio.Event()
+        self._dropped = False
+
+    def wants(self, decision: Published) -> bool:
+        return self.filters is not None and self.filters.items() <= decision.about.items()
+
+    def offer(self, decision: Published) -> None:
+        if len(self._waiting) >= MAX_WAITING:
+            self.drop()
+        elif not self._dropped and self.wants(decision):
+            self._waiting.append(decision)
+            self._arrived.set()
+
+    def drop(self) -> None:
+        self._dropped = True
+        self._waiting.clear()
+        self._arrived.set()
+
+    async def take(self) -> Published:
+        while not self._waiting:
+            if self._dropped:
+                raise FellBehind
+            self._arrived.clear()
+            await self._arrived.wait()
+        return self._waiting.popleft()
+
+
+class Feed:
+    def __init__(self, views: Views) -> None:
+        self._views = views
+        self._followers: set[Follower] = set()
+        self._origin = ""
+        self._position = 0
+        self._last: datetime | None = None
+        self._begun = asyncio.Event()
+
+    async def follow(self) -> None:
+        log, stream = self._views.log, pipeline.SIGNALS
+        if not (await log.head(stream)).holds(self._origin, self._position):
+            await self._begin()
+        decided = [pipeline.signal_subject(route=pipeline.DECIDED)]
+        head = await log.head(stream)
+        async with log.read(stream, head, after=self._position, subjects=decided) as batches:
+            async for batch in batches:
+                for count, message in enumerate(batch.messages, 1):
+                    with suppress(Invalid):
+                        self._publish(stream.read(message))
+                    self._position = message.seq
+                    if count % _BETWEEN_BREATHS == 0:
+                        await asyncio.sleep(0)
+
+    async def _begin(self) -> None:
+        """Start where the table ends. From then on the database may come and go."""
+        self._begun.clear()
+        for follower in self._followers:
+            follower.drop()
+        await self._views.catch_up(SIGNALS)
+        query = select(SIGNALS.checkpoint, last_published.scalar_subquery().label("last"))
+        (row,) = await self._views.rows(query)
+        self._origin, self._position, self._last = row["origin"], row["position"], row["last"]
+        self._begun.set()
+
+    def _publish(self, recorded: Recorded[Any]) -> None:
+        if isinstance(event := recorded.event, pipeline.ModelDecided):
+            self._last = publication_time(self._last, recorded.time)
+            row = vars(event) | spelled_out(event.answer.decision) | {"published_at": self._last}
+            decision = Published.of(row)
+            for follower in self._followers:
+                follower.offer(decision)
+
+    async def join(self, follower: Follower, since: datetime | None) -> None:
+        """Without `since`, whatever is decided from this moment on will reach the follower."""
+        try:
+            await asyncio.wait_for(self._begun.wait(), WAIT_SECONDS)
+        except TimeoutError:
+            raise Unavailable("Still catching up with the signals stream") from None
+        if since is None:
+            self._followers.add(follower)
+        else:
+            await self._views.ping()
+
+    def leave(self, follower: Follower) -> None:
+        self._followers.discard(follower)
+
+    async def messages(self, follower: Follower, since: datetime | None) -> AsyncGenerator[str]:
+        """For a follower that has joined: what it missed, and then whatever comes."""
+        while since is not None:
+            # A long backlog is read from the table alone, so that nothing piles up meanwhile.
+            missed = await self._missed(follower, since)
+            if len(missed) < _PAGE and follower not in self._followers:
+                self._followers.add(follower)
+                await self._views.show(pipeline.SIGNALS, self._position, only=SIGNALS)
+                continue
+            for decision in missed:
+                if follower.wants(decision):
+                    yield decision.message
+                since = decision.at
+            if len(missed) < _PAGE:
+                break
+        while True:
+            decision = await follower.take()
+            if follower.wants(decision) and (since is None or decision.at > since):
+                yield decision.message
+
+    async def _missed(self, follower: Follower, since: datetime) -> list[Published]:
+        wanted = [decisions.c[name] == value for name, value in (follower.filters or {}).items()]
+        query = select(decisions).where(decisions.c.published_at > since, *wanted)
+        rows = await self._views.rows(query.order_by(decisions.c.published_at).limit(_PAGE))
+        return [Published.of(row) for row in rows]

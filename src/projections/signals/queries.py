@@ -1,0 +1,165 @@
+"""Questions about signals, decisions and dead letters. Lists are newest first."""
+
+from datetime import datetime, timedelta
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field
+from sqlalchemy import JSON, ColumnElement, RowMapping, Table, func, select, type_coerce
+from sqlalchemy.dialects.postgresql import aggregate_order_by
+
+from ...events.fleet import Label
+from ...events.inputs import AS_LOWER, AS_UPPER, QueryInstant
+from ...events.signals import pipeline
+from ...events.signals.values import Action, EventType, Shown, Signal
+from ..views import Views
+from . import answers
+from .state import Status
+from .tables import SIGNALS, dead_letters, decisions, signals
+
+
+class Period(BaseModel):
+    since: QueryInstant | None = Field(None, description="Only what came after this time")
+    until: QueryInstant | None = Field(None, description="Only what came before this time")
+
+
+class SignalFilter(Period):
+    symbol: Label | None = None
+    event_type: EventType | None = None
+    source: Label | None = None
+    status: Annotated[Status, AS_UPPER] | None = None
+
+
+class DecisionFilter(Period):
+    model: Annotated[Label, AS_LOWER] | None = None
+    symbol: Label | None = None
+    event_type: EventType | None = None
+    decision: Action | None = None
+    min_confidence: float | None = Field(None, ge=0, le=1)
+
+
+class DeadLetterFilter(Period):
+    stage: Annotated[Literal["enqueue", "enrich", "evaluate", "publish"], AS_LOWER] | None = None
+    reason_code: Annotated[Label, AS_UPPER] | None = None
+    event_id: Annotated[Label, AS_LOWER] | None = None
+    resolved: bool | None = None
+
+
+def _matching(table: Table, time: str, wanted: Period) -> list[ColumnElement[bool]]:
+    """A filter's fields that are named after a column must equal it."""
+    conditions = [
+        table.c[name] == value for name, value in wanted if name in table.c and value is not None
+    ]
+    if wanted.since:
+        conditions.append(table.c[time] > wanted.since)
+    if wanted.until:
+        conditions.append(table.c[time] < wanted.until)
+    return conditions
+
+
+async def list_signals(
+    views: Views, wanted: SignalFilter, limit: int, offset: int
+) -> tuple[list[answers.SignalSummary], int]:
+    query = (
+        select(*(signals.c[name] for name in answers.SignalSummary.model_fields))
+        .where(*_matching(signals, "received_at", wanted))
+        .order_by(signals.c.received_at.desc(), signals.c.event_id.desc())
+    )
+    rows, total = await views.page(query, limit, offset)
+    return [answers.SignalSummary(**row) for row in rows], total
+
+
+# In the same statement as the signal, so that the two agree.
+_its_decisions = (
+    select(func.json_agg(aggregate_order_by(decisions.table_valued(), decisions.c.published_at)))
+    .where(decisions.c.event_id == signals.c.event_id)
+    .scalar_subquery()
+)
+
+
+async def find_signal(views: Views, event_id: str) -> answers.SignalDetail | None:
+    query = select(signals, type_coerce(_its_decisions, JSON).label("decided"))
+    row = await views.find(query.where(signals.c.event_id == event_id), SIGNALS)
+    return answers.SignalDetail(**row, decisions=row["decided"] or []) if row else None
+
+
+_STAGES: dict[str, Any] = {"ENQUEUED": "ENRICH", "ENRICHED": "EVALUATE"}
+
+
+async def find_progress(
+    views: Views, event_id: str, now: datetime
+) -> answers.SignalProgress | None:
+    query = select(signals.c.status, signals.c.received_at, signals.c.finished_at)
+    if not (row := await views.find(query.where(signals.c.event_id == event_id), SIGNALS)):
+        return None
+    duration = (row["finished_at"] or now) - row["received_at"]
+    return answers.SignalProgress(
+        event_id=event_id,
+        status=row["status"],
+        current_stage=_STAGES.get(row["status"], "COMPLETE"),
+        duration_ms=max(0, duration // timedelta(milliseconds=1)),
+    )
+
+
+_decisions = select(decisions, decisions.c.published_at.label("evaluated_at"))
+
+
+async def list_decisions(
+    views: Views, wanted: DecisionFilter, limit: int, offset: int
+) -> tuple[list[answers.DecisionSummary], int]:
+    query = _decisions.where(*_matching(decisions, "published_at", wanted))
+    if wanted.min_confidence is not None:
+        query = query.where(decisions.c.confidence >= wanted.min_confidence)
+    rows, total = await views.page(query.order_by(decisions.c.published_at.desc()), limit, offset)
+    return [answers.DecisionSummary(**row) for row in rows], total
+
+
+async def find_decision(views: Views, decision_id: str) -> answers.DecisionDetail | None:
+    if not (row := await views.find(_decisions.where(decisions.c.id == decision_id), SIGNALS)):
+        return None
+    return answers.DecisionDetail(
+        **row, model_meta=answers.ModelMeta(**row, model_name=row["model"])
+    )
+
+
+async def find_prompt(views: Views, decision_id: str) -> Shown | None:
+    """Prompts are large and seldom read, so they stay in the log."""
+    if not (row := await views.find(_decisions.where(decisions.c.id == decision_id), SIGNALS)):
+        return None
+    subject = pipeline.signal_subject(row["event_id"], pipeline.DECIDED)
+    message = await views.log.next_on(pipeline.SIGNALS, subject, after=row["seq"] - 1)
+    event = pipeline.SIGNALS.read(message).event if message else None
+    return event.answer.shown if isinstance(event, pipeline.ModelDecided) else None
+
+
+async def list_dead_letters(
+    views: Views, wanted: DeadLetterFilter, limit: int, offset: int
+) -> tuple[list[answers.DeadLetterSummary], int]:
+    query = select(dead_letters).where(*_matching(dead_letters, "created_at", wanted))
+    if wanted.resolved is not None:
+        resolved = dead_letters.c.resolved_at.is_not(None)
+        query = query.where(resolved if wanted.resolved else ~resolved)
+    query = query.order_by(dead_letters.c.created_at.desc(), dead_letters.c.id.desc())
+    rows, total = await views.page(query, limit, offset)
+    return [answers.DeadLetterSummary(**row) for row in rows], total
+
+
+async def _dead_letter(views: Views, letter_id: str) -> RowMapping | None:
+    query = select(dead_letters, *(signals.c[name] for name in Signal.model_fields)).join_from(
+        dead_letters, signals, dead_letters.c.event_id == signals.c.event_id
+    )
+    return await views.find(query.where(dead_letters.c.id == letter_id), SIGNALS)
+
+
+async def find_dead_letter(views: Views, letter_id: str) -> answers.DeadLetterDetail | None:
+    if not (row := await _dead_letter(views, letter_id)):
+        return None
+    payload = Signal(**row).model_dump(mode="json")
+    if model := pipeline.model_of(row["task"]):
+        payload["model"] = model
+    return answers.DeadLetterDetail(**row, payload=payload)
+
+
+async def locate_dead_letter(views: Views, letter_id: str) -> tuple[str, str] | None:
+    """Its signal's id, and the task that failed."""
+    row = await _dead_letter(views, letter_id)
+    return (row["event_id"], row["task"]) if row else None
