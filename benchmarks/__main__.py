@@ -6,9 +6,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import fleet
+from . import fleet, signals
 
-BENCHMARKS = {"rebuild": fleet.rebuild, "ingest": fleet.ingest, "list": fleet.listing}
+BENCHMARKS = {
+    "rebuild": fleet.rebuild,
+    "ingest": fleet.ingest,
+    "list": fleet.listing,
+    "submit": signals.submit,
+    "latency": signals.latency,
+}
 
 
 def main(names: list[str]) -> None:

@@ -1,5 +1,6 @@
 """The README and the docs, run as they are written."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 from botplane.runtime.settings import Settings
+from tests.support.desk import Desk
 from tests.support.waiting import eventually
 
 ROOT = Path(__file__).parents[2]
@@ -28,6 +30,19 @@ def test_the_readme_puts_two_bots_in_the_fleet(new_server):
     )
     assert result.returncode == 0, result.stderr
     assert [bot["bot_id"] for bot in server.get("/bots")["items"]] == ["curl-bot", "nats-bot"]
+
+
+def test_the_signals_page_gets_a_decision_to_a_follower(tmp_path):
+    with Desk(tmp_path, BOTPLANE_BASELINE_MODEL="true") as desk:
+        exported = json.loads(desk.start().cli("credentials", "--json").stdout)
+        how = {"env": desk.environment | exported, "text": True, "stdout": subprocess.PIPE}
+        for block in reversed(blocks("docs/signals.md", "sh")):
+            assert '"error"' not in subprocess.run(["bash", "-ec", block], check=True, **how).stdout
+        follow = [sys.executable, "-c", blocks("docs/signals.md", "python")[0]]
+        with subprocess.Popen(follow, **how) as follower:
+            lines = [follower.stdout.readline().split()[:2] for _ in range(2)]
+            follower.terminate()
+    assert sorted(lines) == [["BTC-PERP", "baseline"], ["BTC-PERP", "claude"]]
 
 
 def test_the_example_of_a_projection_and_a_route_works(new_server):

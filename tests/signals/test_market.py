@@ -284,7 +284,7 @@ async def test_a_429_stops_all_requests_for_as_long_as_it_says(market, exchange,
     exchange.failing.clear()
     time.now += 5
     held = await failure(market, "ETH")
-    assert (held.paced, held.code, held.retry_after) == (True, "RATE_LIMITED", 15)
+    assert (type(held), held.code, held.retry_after) == (Paced, "RATE_LIMITED", 15)
     assert "ETH" not in str(exchange.requests)
     time.now += 15
     assert (await market.enrich(signal())).quality_flags == QualityFlags()
