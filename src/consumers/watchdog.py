@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -33,7 +32,6 @@ _SWEEP_SIZE = 1000
 _PAUSE_SECONDS = 0.05
 _BOOKMARK_SECONDS = 5
 _GARBAGE_RUN = 10  # half of the samples kept
-_SUBJECTS_COUNTED = 10_000
 
 
 class Watchdog:
@@ -48,7 +46,6 @@ class Watchdog:
         self._stale_after = stale_after
         self._progress = Progress()
         self._turn = asyncio.Lock()
-        self._garbage: Counter[str] = Counter()
         self._endangered: set[str] = set()
 
     async def follow(self) -> None:
@@ -73,29 +70,23 @@ class Watchdog:
         if not batch.messages:
             return
         await self._roster.catch_up()
+        garbled: set[str] = set()
         changing: dict[str, list[Sighting]] = {}
         for message in batch.messages:
             try:
                 heartbeat = HEARTBEATS.decode(message.subject, message.data)
             except Invalid:
-                self._count_garbage(message.subject)
+                garbled.add(message.subject)
                 continue
             assert isinstance(heartbeat, Heartbeat)
-            self._garbage.pop(message.subject, None)
             subject = bot_subject(heartbeat.bot_id)
             sighting = Sighting(at=message.time, heartbeat=heartbeat)
             if subject in changing or decisions.observe(self._roster.known(subject)[0], sighting):
                 changing.setdefault(subject, []).append(sighting)
         await self._record(decisions.observe, changing.values())
-
-    def _count_garbage(self, subject: str) -> None:
-        if len(self._garbage) > _SUBJECTS_COUNTED:
-            self._garbage.clear()
-        self._garbage[subject] += 1
-        if self._garbage[subject] == _GARBAGE_RUN:
-            for bot_id in bots_named_by(subject):
-                if bot_id.isprintable() and len(self._endangered) < _SUBJECTS_COUNTED:
-                    self._endangered.add(bot_id)
+        for subject in filter(str.isprintable, garbled):
+            named = bots_named_by(subject)
+            self._endangered |= {b for b in named if self._roster.known(bot_subject(b))[0].seen}
 
     async def sweep(self) -> None:
         """Record the bots that have gone quiet, looking again when the next one could have."""
@@ -131,12 +122,14 @@ class Watchdog:
         return await queries.longest_silent(self._views, limit)
 
     async def _preserve(self) -> None:
-        bot_ids = set(self._endangered)
-        await self._views.catch_up(tables.HEARTBEATS)
-        for bot_id in bot_ids:
-            if last := await queries.last_sighting(self._views, bot_id):
-                await self._record(decisions.preserve, [[last]])
-        self._endangered -= bot_ids
+        bot_ids, self._endangered = self._endangered, set()
+        try:
+            await self._views.catch_up(tables.HEARTBEATS)
+            found = await queries.followed_by_garbage(self._views, bot_ids, _GARBAGE_RUN)
+            await self._record(decisions.preserve, ([last] for last in found))
+        except Exception:
+            self._endangered |= bot_ids
+            raise
 
     async def _record(self, decide: Decision, bots: Iterable[Sequence[Sighting]]) -> None:
         """Each bot's sightings in order, many bots at once."""

@@ -6,7 +6,7 @@ Take what real senders send; refuse what cannot be stored or answered, and name 
 import json
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar, cast
 
@@ -30,6 +30,8 @@ M = TypeVar("M", bound=BaseModel)
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _SHAPES = bytes.maketrans(b"123456789E{", b"000000000e[")
+_EARLIEST, _LATEST = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 1, 1, tzinfo=UTC)
+_SPACED_ZONE = re.compile(r"(.*?\d) +(?:([+-]\d\d:?\d\d)(?: [A-Z]{3,5})?|UTC|GMT)")
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
 
 
@@ -45,7 +47,27 @@ def parse(model: type[M], raw: bytes) -> M:
     value = _load(raw)
     if not isinstance(value, dict):
         raise Invalid([Problem((), "The body must be a JSON object", "dict_type")])
-    return validate(model, value)
+    try:
+        return validate(model, value)
+    except Invalid as invalid:
+        if not (mended := dict(_mend(invalid.problems, value, raw))):
+            raise
+    return validate(model, value | mended)
+
+
+def _mend(
+    problems: Sequence[Problem], value: dict[str, Any], raw: bytes
+) -> Iterator[tuple[str, Any]]:
+    """Fields that pydantic refuses, though what the sender meant is plain."""
+    for problem in problems:
+        given = value.get(name := problem.field)
+        if problem.kind == "string_type" and type(given) in (int, float):
+            yield name, json.loads(raw, parse_int=str, parse_float=str)[name]  # 1.10 is not 1.1
+        elif problem.kind.startswith("datetime") and isinstance(given, str):
+            if not given.strip():
+                yield name, None
+            elif spaced := _SPACED_ZONE.fullmatch(given[:100].strip()):
+                yield name, spaced[1] + (spaced[2] or "Z")
 
 
 def validate(model: type[M], value: dict[str, Any]) -> M:
@@ -55,20 +77,7 @@ def validate(model: type[M], value: dict[str, Any]) -> M:
     try:
         return model.model_validate(value)
     except ValidationError as error:
-        if as_text := _numbers_given_for_text(error):
-            return validate(model, value | as_text)
         raise explain(error) from None
-
-
-def _numbers_given_for_text(error: ValidationError) -> dict[str, str]:
-    """Such as `"version": 2`."""
-    return {
-        str(detail["loc"][0]): str(detail["input"])
-        for detail in error.errors(include_url=False)
-        if detail["type"] == "string_type"
-        and len(detail["loc"]) == 1
-        and type(detail["input"]) in (int, float)
-    }
 
 
 def explain(error: ValidationError) -> Invalid:
@@ -141,9 +150,10 @@ def _text_fault(text: str) -> str | None:
 
 
 def _in_utc(moment: datetime) -> datetime:
-    if not 1970 <= moment.year < 9999:
-        raise ValueError("must be a time between the years 1970 and 9998")
-    return moment.replace(tzinfo=UTC) if moment.tzinfo is None else moment.astimezone(UTC)
+    moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    if not _EARLIEST <= moment < _LATEST:
+        raise ValueError("must be a time between the years 1970 and 9998, in UTC")
+    return moment.astimezone(UTC)
 
 
 def iso(moment: datetime) -> str:

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from base64 import b64decode
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -127,13 +128,20 @@ class Log:
 
     async def holds(self, stream: Stream, seq: int) -> bool:
         """Whether the message at `seq` is still there."""
+        return await self._get(stream, seq=seq) is not None
+
+    async def next_on(self, stream: Stream, subject: str, *, after: int) -> Message | None:
+        return await self._get(stream, seq=after + 1, next_by_subj=subject)
+
+    async def _get(self, stream: Stream, **which: Any) -> Message | None:
         try:
-            await self.connection.api(f"STREAM.MSG.GET.{stream.name}", seq=seq)
+            found = (await self.connection.api(f"STREAM.MSG.GET.{stream.name}", **which))["message"]
         except BrokerRefused as refusal:
             if refusal.code == NO_SUCH_MESSAGE:
-                return False
+                return None
             raise
-        return True
+        time_ns = round(datetime.fromisoformat(found["time"]).timestamp() * 1e6) * 1000
+        return Message(found["seq"], time_ns, found["subject"], b64decode(found.get("data", "")))
 
     @asynccontextmanager
     async def read(
@@ -150,16 +158,16 @@ class Log:
             yield reader
 
     async def between(
-        self, stream: Stream, head: Head, *, after: int, subjects: Sequence[str] = ()
-    ) -> list[Message]:
-        """What the stream holds from `after` to `head`, all at once: for short stretches."""
-        messages: list[Message] = []
-        async with self.read(stream, head, after=after, subjects=subjects) as batches:
-            async for batch in batches:
-                messages += batch.until(head.seq).messages
-                if batch.position >= head.seq or not batch.backlog:
-                    break
-        return messages
+        self, stream: Stream, after: int, until: int, subjects: Sequence[str] = ()
+    ) -> AsyncIterator[Message]:
+        async with self.read(
+            stream, await self.head(stream), after=after, subjects=subjects
+        ) as read:
+            async for batch in read:
+                for message in batch.until(until).messages:
+                    yield message
+                if batch.position >= until:
+                    return
 
 
 async def _declare(connection: Connection, stream: Stream) -> None:
@@ -169,7 +177,10 @@ async def _declare(connection: Connection, stream: Stream) -> None:
         "max_msgs_per_subject": stream.samples_per_subject or -1,
         "max_age": 0,
     }
-    if not stream.written_by_bots:
+    if stream.written_by_bots:
+        # The least allowed. Within it, one bot's Nats-Msg-Id would cancel another's equal one.
+        needed["duplicate_window"] = 100 * 10**6
+    else:
         needed["allow_atomic"] = True
     try:
         config = (await connection.api(f"STREAM.INFO.{stream.name}"))["config"]

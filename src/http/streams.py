@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import AsyncGenerator
-from contextlib import suppress
 
 from sse_starlette import EventSourceResponse, ServerSentEvent
 from sse_starlette.sse import SendTimeoutError
@@ -14,6 +13,8 @@ from .plane import Plane
 
 KEEPALIVE_SECONDS = 15
 SEND_SECONDS = 10
+ABORT = "botplane.abort"
+"""The server's extension that cuts a connection. Closing would wait for the client to read."""
 
 
 class EventStream(EventSourceResponse):
@@ -36,8 +37,11 @@ class EventStream(EventSourceResponse):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._plane.open_streams[self._kind] += 1
         try:
-            with self._plane.metrics.streams.track_inprogress(), suppress(SendTimeoutError):
+            with self._plane.metrics.streams.track_inprogress():
                 await super().__call__(scope, receive, send)
+        except SendTimeoutError:
+            scope["extensions"][ABORT]["call"]()
+            await receive()  # the disconnect
         finally:
             self._plane.open_streams[self._kind] -= 1
 

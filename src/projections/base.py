@@ -21,7 +21,7 @@ class Projection:
     A fold uses nothing but its events and its tables: no clock, no randomness, no outside call.
     After any change to tables or fold, raise `version`: the new one is built beside the old.
 
-    On a stream of samples, every table needs the `seq` of the message that its row came from.
+    On a stream of samples, every table needs the `seq` and `subject` of each row's message.
     `only_latest_by` promises that of the events with one key, only the last affects the tables.
     """
 

@@ -33,7 +33,7 @@ async def compare(live: Store, rebuilt: Store, position: int, log: Log) -> Verdi
     verdict = Verdict(name=projection.name, position=position)
     for table in projection.data_tables:
         async for ours, theirs in _unequal(live.connection, table, live.schema, rebuilt.schema):
-            if ours and await _pushed_out(ours, theirs, live, position, log):
+            if ours and await _pushed_out(table, ours, theirs, live, position, log):
                 verdict.left_aside += 1
                 continue
             verdict.total += 1
@@ -57,14 +57,24 @@ async def _unequal(
 
 
 async def _pushed_out(
-    ours: dict[str, Any], theirs: dict[str, Any] | None, live: Store, position: int, log: Log
+    table: Table,
+    ours: dict[str, Any],
+    theirs: dict[str, Any] | None,
+    live: Store,
+    position: int,
+    log: Log,
 ) -> bool:
     """Whether the rebuild could not have read the message that the live row came from."""
     stream = live.projection.stream
     if not stream.samples_per_subject:
         return False
     earlier = theirs["seq"] if theirs else 0
-    return earlier < ours["seq"] <= position and not await log.holds(stream, ours["seq"])
+    if not earlier < ours["seq"] <= position:
+        return False
+    if table is live.projection.rejected:  # whose subjects are cut and escaped to be shown
+        return not await log.holds(stream, ours["seq"])
+    oldest = await log.next_on(stream, ours["subject"], after=0) if ours["subject"] else None
+    return oldest is not None and oldest.seq > ours["seq"]
 
 
 def _describe(

@@ -1,6 +1,6 @@
 """The log as people browse it: redacted events, a bot's timeline, and rejected messages."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -126,21 +126,23 @@ async def _browse_samples(
         raise Invalid.field("offset", f"only the latest {MAX_SAMPLES_BROWSED} can be browsed")
     head = await views.log.head(stream)
     subjects = heartbeat_subjects(bot_id) if bot_id else ()
-    after = 0 if bot_id else head.seq
-    reach = offset + limit
-    while True:
-        after = max(0, after - reach)
-        found: list[Recorded[Event]] = []
-        messages = await views.log.between(stream, head, after=after, subjects=subjects)
-        for message in reversed(messages):
+
+    async def readable(after: int, until: int) -> AsyncIterator[Recorded[Event]]:
+        async for message in views.log.between(stream, after, until, subjects):
             with suppress(Invalid):
-                found.append(stream.read(message))
-        if not after or len(found) >= offset + limit or len(messages) >= MAX_SAMPLES_BROWSED:
-            break
-        reach *= 2
-    found = [recorded for recorded in found if bot_id in (None, recorded.event.bot)]
-    entries = [Entry.of(stream, recorded) for recorded in found[offset : offset + limit]]
-    return entries, len(found) if bot_id else head.messages
+                if bot_id in (None, (recorded := stream.read(message)).event.bot):
+                    yield recorded
+
+    # Back from the end in growing strides, keeping only the sequences, until the page is found.
+    found: list[int] = []
+    until, stride = head.seq, head.seq if bot_id else offset + limit
+    while until and len(found) < offset + limit:
+        after = max(0, until - stride)
+        found += reversed([recorded.seq async for recorded in readable(after, until)])
+        until, stride = after, stride * 2
+    page = found[offset : offset + limit]
+    entries = [Entry.of(stream, r) async for r in readable(page[-1] - 1, page[0])] if page else []
+    return entries[::-1], len(found) if bot_id else head.messages
 
 
 async def rejected(

@@ -41,8 +41,8 @@ class DataFolder:
         self.log = self.path / "log"
         self.postgres = self.path / "postgres"
         self.secrets_file = self.path / "secrets.json"
-        self._lock_file = self.path / "lock"
-        self._listening_file = self.path / "server.json"
+        self._lock_file = self.path / "botplane.lock"
+        self._listening_file = self.path / "botplane.json"
 
     @contextmanager
     def claim(self) -> Iterator[None]:

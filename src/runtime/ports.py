@@ -2,13 +2,22 @@
 
 import errno
 import os
+import random
 import socket
+from contextlib import suppress
 
 from .errors import CannotRun
+
+# Below the range that the kernel hands to outgoing connections, one of which could otherwise take
+# a server's port while it starts, or starts again.
+_SPARE_PORTS = range(10_000, 30_000)
 
 
 def listen(host: str, port: int, flag: str) -> socket.socket:
     """Port 0 takes any that is free. `flag` is how the operator would choose another."""
+    for candidate in random.sample(_SPARE_PORTS, 50) if port == 0 else ():
+        with suppress(CannotRun):
+            return listen(host, candidate, flag)
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         everywhere = host == "::" and socket.has_dualstack_ipv6()

@@ -5,6 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 
 import structlog
+from prometheus_client import CollectorRegistry, Counter
 
 from ..events.errors import Unavailable, UnknownEvent
 from .errors import CannotRun
@@ -18,11 +19,19 @@ _STEADY_SECONDS = 10
 
 
 class Services:
-    def __init__(self) -> None:
+    def __init__(self, registry: CollectorRegistry | None = None) -> None:
+        self._failures = Counter(
+            "botplane_service_failures",
+            "Times that background work failed",
+            ["service"],
+            registry=registry,
+        )
         self._tasks: list[asyncio.Task[None]] = []
 
     def start(self, name: str, work: Callable[[], Awaitable[None]]) -> None:
-        self._tasks.append(asyncio.create_task(_persist(name, work), name=name))
+        self._tasks.append(
+            asyncio.create_task(_persist(name, work, self._failures.labels(name)), name=name)
+        )
 
     async def stop(self) -> None:
         for task in self._tasks:
@@ -31,7 +40,7 @@ class Services:
             await asyncio.wait(self._tasks, timeout=2)
 
 
-async def _persist(name: str, work: Callable[[], Awaitable[None]]) -> None:
+async def _persist(name: str, work: Callable[[], Awaitable[None]], failures: Counter) -> None:
     """Run `work` until it returns, logging each kind of failure once while it repeats."""
     pause, reported = _FIRST_PAUSE, ""
     while True:
@@ -41,6 +50,7 @@ async def _persist(name: str, work: Callable[[], Awaitable[None]]) -> None:
         except Exception as error:
             if (task := asyncio.current_task()) and task.cancelling():
                 raise asyncio.CancelledError from None  # it failed while being stopped
+            failures.inc()
             if time.monotonic() - started > _STEADY_SECONDS:
                 pause, reported = _FIRST_PAUSE, ""
             outage = isinstance(error, Unavailable | CannotRun)

@@ -9,9 +9,11 @@ import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from ..http.streams import ABORT
+
 MAX_CONNECTIONS = 10_000
 MAX_HEAD_BYTES = 64 * 1024
-HEAD_SECONDS = 30
+CLIENT_SECONDS = 35  # a little over the time for a body, which gets a proper answer
 
 
 class _Server(uvicorn.Server):
@@ -21,14 +23,14 @@ class _Server(uvicorn.Server):
 
 
 class _BoundedProtocol(HttpToolsProtocol):
-    """Adds the limits that uvicorn lacks: on connections, and on a request's line and headers."""
+    """Adds the limits that uvicorn lacks: on connections, headers, and waiting for a client."""
 
     _head_bytes: int | None = 0  # None while a body is being read
     _deadline: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._await_head()
+        self._await_client()
         if len(self.connections) > MAX_CONNECTIONS:
             transport.abort()
 
@@ -36,14 +38,18 @@ class _BoundedProtocol(HttpToolsProtocol):
         if self._head_bytes is not None:
             self._head_bytes += len(data)
         super().data_received(data)
-        if self._head_bytes and self._head_bytes > MAX_HEAD_BYTES:
+        our_turn = self._head_bytes == 0 and self.cycle and not self.cycle.response_complete
+        if our_turn or self.transport.get_protocol() is not self:  # or it is a WebSocket now
+            self._stop_waiting()
+        elif self._head_bytes and self._head_bytes > MAX_HEAD_BYTES:
             self.send_400_response("The request's headers are too large.")
-        elif self._head_bytes:
-            self._await_head()
+        else:
+            self._await_client()
 
     def on_headers_complete(self) -> None:
         self._head_bytes = None
-        self._cancel_deadline()
+        self._stop_waiting()
+        self.scope.setdefault("extensions", {})[ABORT] = {"call": self.transport.abort}
         super().on_headers_complete()
 
     def on_message_complete(self) -> None:
@@ -51,13 +57,14 @@ class _BoundedProtocol(HttpToolsProtocol):
         super().on_message_complete()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._cancel_deadline()
+        self._stop_waiting()
         super().connection_lost(exc)
 
-    def _await_head(self) -> None:
-        self._deadline = self._deadline or self.loop.call_later(HEAD_SECONDS, self.transport.abort)
+    def _await_client(self) -> None:
+        if self._deadline is None:
+            self._deadline = self.loop.call_later(CLIENT_SECONDS, self.transport.abort)
 
-    def _cancel_deadline(self) -> None:
+    def _stop_waiting(self) -> None:
         if self._deadline:
             self._deadline.cancel()
             self._deadline = None

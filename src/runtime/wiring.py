@@ -48,7 +48,7 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
             metrics=HttpMetrics(registry),
             stale_after=timedelta(seconds=settings.stale_after_seconds),
         )
-        services = Services()
+        services = Services(registry)
         stack.push_async_callback(_close, log, database, replays, services)
         await _connect(plane)
 

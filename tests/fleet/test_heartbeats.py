@@ -1,6 +1,7 @@
 """Heartbeats over HTTP and NATS, good and bad."""
 
 import json
+from functools import partial
 from urllib.parse import quote
 
 import httpx
@@ -84,6 +85,14 @@ def test_metadata_and_the_bots_clock_come_back(server):
     assert bot["bot_time"] == "2100-01-01T00:00:00.000000Z"
     assert bot["clock_skew_seconds"] > 10**9
     assert not bot["degraded"]
+
+
+def test_bots_may_use_the_same_message_id(server):
+    headers = b"NATS/1.0\r\nNats-Msg-Id: 1\r\n\r\n"
+    for bot_id in (unique(), unique()):
+        send = partial(server.wire().request, f"botplane.heartbeat.{bot_id}", {"bot_id": bot_id})
+        eventually(lambda send=send: not send(headers).get("duplicate"), 5)
+        assert server.bot(bot_id)
 
 
 def test_credentials_may_be_in_the_url(server):

@@ -125,3 +125,17 @@ def test_garbage_cannot_erase_a_bot_or_its_last_heartbeat(new_server):
     assert server.start().bot("victim") == before
     server.flush_watchdog()
     assert server.timeline("victim") == ["bot.first_seen", "bot.garbled"]
+
+
+def test_garbage_is_counted_across_restarts(new_server):
+    server = new_server().start()
+    server.beat("victim", symbol="FIRST")
+    server.beat("victim", symbol="LAST")
+    for _ in range(6):
+        server.wire().request("botplane.heartbeat.victim", b"garbage")
+    server.flush_watchdog()
+    server.stop()
+    server.start()
+    for _ in range(6):
+        server.wire().request("botplane.heartbeat.victim", b"garbage")
+    server.await_timeline("victim", "bot.first_seen", "bot.garbled")

@@ -1,5 +1,6 @@
 """The input rules, through a real route."""
 
+import codecs
 import json
 import socket
 from contextlib import suppress
@@ -10,7 +11,14 @@ from hypothesis import strategies as st
 
 from botplane.events import inputs
 from botplane.events.errors import Invalid
-from botplane.events.fleet import HEARTBEATS, Heartbeat, heartbeat_subject
+from botplane.events.fleet import (
+    FLEET,
+    HEARTBEATS,
+    BotFirstSeen,
+    Heartbeat,
+    Sighting,
+    heartbeat_subject,
+)
 from tests.support.server import unique
 
 MIB = 1024 * 1024
@@ -36,6 +44,8 @@ def test_json_is_read_however_it_is_labelled_or_saved(server, encoding, headers)
         "2026-02-14T17:35:00+09:00",
         "2026-02-14 08:35:00",
         "2026-02-14T08:35:00.000000000Z",
+        "2026-02-14 17:35:00 +0900",
+        "2026-02-14 08:35:00.000 +0000 UTC",
         1771058100,
         1771058100.0,
         1771058100000,
@@ -45,6 +55,11 @@ def test_json_is_read_however_it_is_labelled_or_saved(server, encoding, headers)
 def test_times_in_every_usual_form(server, timestamp):
     server.beat(bot_id := unique(), timestamp=timestamp)
     assert server.bot(bot_id)["bot_time"] == "2026-02-14T08:35:00.000000Z"
+
+
+def test_a_number_given_for_text_keeps_its_spelling_and_an_empty_time_is_none(server):
+    post(server, f'{{"bot_id": "{(bot_id := unique())}", "version": 1.10, "timestamp": ""}}')
+    assert [server.bot(bot_id)[key] for key in ("version", "bot_time")] == ["1.10", None]
 
 
 def nested(depth):
@@ -68,6 +83,8 @@ def nested(depth):
         ('"metadata": {"\\ud800": 1}', "metadata.\\ud800: the key must not contain a lone"),
         (f'"metadata": {nested(64)}', "nested more than 64 levels"),
         (f'"metadata": {{"a": "{"x" * 70_000}"}}', "metadata: must be at most 65536 bytes"),
+        ('"timestamp": "1970-01-01T00:00:00+08:00"', "timestamp: must be a time between"),
+        ('"timestamp": "9998-12-31T23:00:00-08:00"', "timestamp: must be a time between"),
         ('"timestamp": 1e300', "timestamp: "),
         ('"timestamp": "0001-01-01T00:00:00+14:00"', "timestamp: must be a time between"),
     ],
@@ -122,14 +139,28 @@ anything = st.recursive(
 )
 
 
+times = st.builds(
+    "{}-{}T{:02}:00:00{}".format,
+    st.sampled_from([1969, 1970, 9998, 9999]),
+    st.sampled_from(["01-01", "12-31"]),
+    st.integers(0, 23),
+    st.sampled_from(["", "+14:00", "-12:00"]),
+)
+
+
 @settings(max_examples=400)
-@given(st.dictionaries(st.sampled_from(list(Heartbeat.model_fields)), anything, max_size=2))
+@given(
+    st.dictionaries(st.sampled_from(list(Heartbeat.model_fields)), anything, max_size=2)
+    | st.fixed_dictionaries({"timestamp": times})
+)
 def test_whatever_http_accepts_reads_back_the_same_from_the_log(fields):
     raw, accepted, the_long_way = json.dumps({"bot_id": "b"} | fields).encode(), None, None
     with suppress(Invalid):
         accepted = inputs.parse(Heartbeat, raw)
     with suppress(Invalid):
-        the_long_way = inputs.validate(Heartbeat, json.loads(raw))
+        the_long_way = inputs.parse(Heartbeat, codecs.BOM_UTF8 + raw)
     assert accepted == the_long_way
     if accepted:
         assert HEARTBEATS.decode(heartbeat_subject(accepted.bot_id), accepted.encode()) == accepted
+        event = BotFirstSeen(bot_id="b", last=Sighting(at=1771058100, heartbeat=accepted))
+        assert FLEET.decode("", event.encode()) == event

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 
+import httpx
 import pytest
 
 from tests.support import sse
@@ -105,9 +106,12 @@ def test_streams_are_limited_and_leave_nothing_behind(server):
 
 def test_a_client_that_stops_reading_is_dropped_and_holds_up_nothing(server):
     bot_id = unique()
-    with sse.listen(server.admin, "/api/v1/live", bot_id=bot_id):
+    with sse.listen(server.admin, "/api/v1/live", bot_id=bot_id) as stream:
         eventually(lambda: open_streams(server) == 1)
         for number in range(300):
             server.beat(bot_id, symbol=str(number), metadata={"padding": "x" * 60_000})
         assert server.bot(bot_id)["symbol"] == "299"
         eventually(lambda: open_streams(server) == 0, 30)
+        with pytest.raises(httpx.TransportError):
+            list(stream)
+    assert "without completing" not in server.output

@@ -54,6 +54,7 @@ def test_ingest_outlives_postgres(new_server):
         metrics = server.admin.get("/api/v1/metrics").text
         assert 'botplane_projection_lag{projection="heartbeats"} 3.0' in metrics
         assert 'botplane_dependency_up{dependency="postgres"} 0.0' in metrics
+        assert 'botplane_service_failures_total{service="heartbeats projector"} 0.0' not in metrics
         assert server.cli("status").returncode == 1
 
     server.wait_until_ready()

@@ -20,6 +20,8 @@ def busy(tmp_path_factory):
     with Server(tmp_path_factory.mktemp("busy"), BOTPLANE_SYNC_INTERVAL="2m") as server:
         server.start()
         wire = server.wire()
+        for _ in range(21):  # so that the log's first message is one that has been pushed out
+            wire.publish("botplane.heartbeat.bot-0", {"bot_id": "bot-0"})
         for number in range(BOTS * 10):
             bot_id = f"bot-{number % BOTS}"
             wire.publish(f"botplane.heartbeat.{bot_id}", {"bot_id": bot_id, "symbol": number})
@@ -128,7 +130,7 @@ LATEST, BOTS_TABLE = "botplane_heartbeats_v1.latest", "botplane_fleet_v1.bots"
         ),
         (
             "heartbeats",
-            f"INSERT INTO {LATEST} (bot_id, seq) VALUES ('ghost', 0)",
+            f"INSERT INTO {LATEST} (bot_id, seq, subject) VALUES ('ghost', 1, 'ghost')",
             "latest (bot_id=ghost) is in the live table, but not in the log",
         ),
         (

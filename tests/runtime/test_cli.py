@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -60,7 +61,9 @@ def test_following_the_log_misses_and_repeats_nothing_across_a_restart(new_serve
     server = new_server().start()
     server.admin.put(bot_path("one"))
     command = [*server.command, "log", "--follow", "--json"]
-    with subprocess.Popen(command, env=server.environment, stdout=subprocess.PIPE) as follower:
+    interruptible = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # even under nohup
+    how = {"env": server.environment, "stdout": subprocess.PIPE, "preexec_fn": interruptible}
+    with subprocess.Popen(command, **how) as follower:
         try:
             assert json.loads(follower.stdout.readline())["bot_id"] == "one"
             server.admin.put(bot_path("two\u2028"))

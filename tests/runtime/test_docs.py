@@ -52,6 +52,14 @@ def test_every_setting_is_documented():
     assert [n for n in map(Settings.variable, Settings.model_fields) if f"`{n}`" not in page] == []
 
 
+def test_every_link_leads_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for path, _, anchor in re.findall(r"]\(([^)#:]*)(#([^)]*))?\)", page.read_text()):
+            text = (page.parent / (path or page.name)).read_text()
+            headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+            assert anchor in ("", *(heading.replace(" ", "-") for heading in headings)), page
+
+
 def test_the_wheel_holds_every_file_of_the_package(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__", "*.egg-info")
     source = shutil.copytree(ROOT / "src", tmp_path / "src", ignore=ignored)

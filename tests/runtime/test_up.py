@@ -115,6 +115,22 @@ def test_the_folder_is_private_and_only_one_file_holds_secrets(server):
         assert secret not in command_lines
 
 
+def test_a_postgres_folder_that_is_not_ours_is_left_alone(new_server):
+    server = new_server()
+    (theirs := server.data / "postgres").mkdir(parents=True)
+    (theirs / "init.sql").write_text("theirs")
+    assert f"{theirs} was not made by botplane" in refusal(server)
+    assert (theirs / "init.sql").read_text() == "theirs"
+
+
+def test_with_its_password_lost_the_database_is_made_anew(new_server):
+    server = new_server().start()
+    server.beat("kept")
+    server.stop()
+    (server.data / "secrets.json").unlink()
+    assert server.start().bot("kept")
+
+
 def test_postgres_needs_its_password(server):
     with pytest.raises(asyncpg.InvalidPasswordError):
         sql(server.database_url.replace(server.secrets["postgres_password"], "wrong"), "SELECT 1")
@@ -139,6 +155,26 @@ def patched(statement):
     """A botplane command in which `statement` has run first."""
     script = f"{statement}; from botplane.runtime.cli import main; main()"
     return (sys.executable, "-c", script)
+
+
+def test_a_client_that_never_finishes_its_request_is_cut_off(new_server):
+    server = new_server()
+    server.command = patched("from botplane.runtime import serving; serving.CLIENT_SECONDS = 0.5")
+    address = ("127.0.0.1", int(server.start().settings["BOTPLANE_PORT"]))
+    refused = b"POST /ingest/heartbeat HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n\r\n"
+    with sse.listen(server.admin, "/api/v1/live") as stream:
+        for first, then in ((b"", b""), (b"GET /", b""), (refused, b"{"), (refused, b"{}")):
+            with (
+                socket.create_connection(address, timeout=10) as client,
+                client.makefile("rb") as reply,
+            ):
+                client.sendall(first)
+                if then:
+                    assert b"401" in reply.readline()
+                    client.sendall(then)
+                reply.read()  # to the end, or else the socket's time-out fails the test
+        server.beat("heard")
+        assert sse.take(stream, 1)[0][1]["bot_id"] == "heard"
 
 
 def test_each_identity_works_inside_private_folders_and_loosens_none(new_server):
@@ -171,9 +207,9 @@ def test_outside_servers_through_the_two_urls(new_server, tmp_path, database_url
         server.await_timeline("outside", "bot.first_seen")
         assert server.children() == []
         assert {path.name for path in server.data.iterdir()} == {
-            "lock",
+            "botplane.lock",
             "secrets.json",
-            "server.json",
+            "botplane.json",
         }
         server.stop()
 

@@ -95,7 +95,7 @@ class Server:
         if self.process.poll() is not None:
             raise RuntimeError(f"botplane ended:\n{self.output}")
         with suppress(FileNotFoundError):
-            note = json.loads((self.data / "server.json").read_text())
+            note = json.loads((self.data / "botplane.json").read_text())
             return note["pid"] in {self.process.pid, *(c.pid for c in self.children())} and note
 
     def wait_until_ready(self):

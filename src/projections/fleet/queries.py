@@ -1,6 +1,6 @@
 """Questions about the fleet. Whatever depends on the time is worked out here, when asked."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import lru_cache
 from typing import Annotated, Any, Literal
@@ -12,6 +12,7 @@ from ...events.fleet import Heartbeat, Label, Sighting
 from ...events.inputs import AS_LOWER, AS_UPPER, Instant
 from ..base import Time
 from ..views import MAX_OFFSET, Views
+from ..writer import among
 from .tables import FLEET, HEARTBEATS, LABELS, bots, latest
 
 State = Literal["RUNNING", "STOPPED", "UNKNOWN"]
@@ -204,9 +205,14 @@ async def longest_silent(views: Views, limit: int) -> list[Sighting]:
     return _as_sightings(await views.rows(query.limit(limit)))
 
 
-async def last_sighting(views: Views, bot_id: str) -> Sighting | None:
-    query = _sightings.select_from(_by_id).where(_heard("last_seen").is_not(None))
-    return next(iter(_as_sightings(await views.rows(query, {"bot_id": bot_id}))), None)
+async def followed_by_garbage(views: Views, bot_ids: Iterable[str], run: int) -> list[Sighting]:
+    """The last sightings of those bots whose subject has had `run` bad messages since."""
+    rejected = HEARTBEATS.rejected
+    since = select(func.count()).where(
+        rejected.c.subject == latest.c.subject, rejected.c.seq > latest.c.seq
+    )
+    query = latest.select().where(among(latest.c.bot_id, bot_ids), since.scalar_subquery() >= run)
+    return _as_sightings(await views.rows(query))
 
 
 def _as_sightings(rows: Sequence[Any]) -> list[Sighting]:

@@ -40,6 +40,7 @@ latest = HEARTBEATS.table(
     "latest",
     Column("bot_id", Bytewise, primary_key=True),
     Column("seq", BigInteger, nullable=False),
+    Column("subject", Bytewise, nullable=False),
     *_heartbeat_columns(),
 )
 
@@ -47,7 +48,10 @@ latest = HEARTBEATS.table(
 @HEARTBEATS.fold
 async def keep_latest(tables: Writer, batch: Sequence[Recorded[fleet.Heartbeat]]) -> None:
     newest = {recorded.event.bot_id: recorded for recorded in batch}
-    rows = [{**vars(r.event), "last_seen": r.time, "seq": r.seq} for r in newest.values()]
+    rows = [
+        {**vars(r.event), "last_seen": r.time, "seq": r.seq, "subject": r.subject}
+        for r in newest.values()
+    ]
     await tables.save(latest, rows)
 
 
