@@ -162,16 +162,16 @@ class Log:
             yield reader
 
     async def between(
-        self, stream: Stream, head: Head, *, after: int, subjects: Sequence[str] = ()
-    ) -> list[Message]:
-        """What the stream holds from `after` to `head`, all at once: for short stretches."""
-        messages: list[Message] = []
-        async with self.read(stream, head, after=after, subjects=subjects) as batches:
-            async for batch in batches:
-                messages += batch.until(head.seq).messages
-                if batch.position >= head.seq or not batch.backlog:
-                    break
-        return messages
+        self, stream: Stream, after: int, until: int, subjects: Sequence[str] = ()
+    ) -> AsyncIterator[Message]:
+        async with self.read(
+            stream, await self.head(stream), after=after, subjects=subjects
+        ) as read:
+            async for batch in read:
+                for message in batch.until(until).messages:
+                    yield message
+                if batch.position >= until:
+                    return
 
 
 async def _declare(connection: Connection, stream: Stream) -> None:
@@ -181,7 +181,10 @@ async def _declare(connection: Connection, stream: Stream) -> None:
         "max_msgs_per_subject": stream.samples_per_subject or -1,
         "max_age": 0,
     }
-    if not stream.written_by_bots:
+    if stream.written_by_bots:
+        # The least allowed. Within it, one bot's Nats-Msg-Id would cancel another's equal one.
+        needed["duplicate_window"] = 100 * 10**6
+    else:
         needed["allow_atomic"] = True
     try:
         config = (await connection.api(f"STREAM.INFO.{stream.name}"))["config"]

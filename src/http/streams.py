@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from sse_starlette import EventSourceResponse, ServerSentEvent
 from sse_starlette.sse import SendTimeoutError
@@ -14,6 +14,8 @@ from .plane import Plane
 
 KEEPALIVE_SECONDS = 15
 SEND_SECONDS = 10
+ABORT = "botplane.abort"
+"""The server's extension that cuts a connection. Closing would wait for the client to read."""
 
 
 def require_room(plane: Plane, kind: str, limit: int) -> None:
@@ -48,8 +50,12 @@ class EventStream(EventSourceResponse):
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        with occupying(self._plane, self._kind), suppress(SendTimeoutError):
-            await super().__call__(scope, receive, send)
+        try:
+            with occupying(self._plane, self._kind):
+                await super().__call__(scope, receive, send)
+        except SendTimeoutError:
+            scope["extensions"][ABORT]["call"]()
+            await receive()  # the disconnect
 
     async def _until_stopping(self, frames: AsyncGenerator[bytes]) -> AsyncGenerator[bytes]:
         """Ends cleanly at shutdown or when the log goes away, so that the client resumes."""
