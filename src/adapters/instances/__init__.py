@@ -1,0 +1,1 @@
+"""Where managed instances run: on Kubernetes, or as processes on this machine."""

@@ -1,0 +1,64 @@
+"""What the reconciler asks of an orchestrator."""
+
+from collections.abc import AsyncGenerator, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+VOLUMES = ("clawdbot", "homebrew", "clawd", "chrome")
+
+
+@dataclass(frozen=True)
+class Wish:
+    """An instance as it should be."""
+
+    id: int
+    """Never used twice, unlike its name."""
+    name: str
+    """A DNS label of at most 54 characters, starting with `bot`."""
+    running: bool
+    revision: str
+    """Hexadecimal, up to 32 digits. When it changes, and only then, the instance is restarted."""
+    cpu_request: str
+    cpu_limit: str
+    memory_request: str
+    memory_limit: str
+    storage: Mapping[str, str]
+    """A quantity for each of `VOLUMES`."""
+    nodeport_chrome: int
+    nodeport_terminal: int
+    environment: Mapping[str, str] = field(repr=False)
+    config: str = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """How an instance stands against a wish.
+
+    `starting` until something of the wished revision is up; `stopping` while anything still runs
+    that should not; `error`, with a cause, when it will not come right without help.
+    """
+
+    phase: Literal["starting", "running", "stopping", "stopped", "error"]
+    cause: str | None = None
+
+
+class Orchestrator(Protocol):
+    """Calls raise `Failed`, and nothing else. Those for one name come one at a time."""
+
+    async def apply(self, wish: Wish) -> None:
+        """Have the wish accepted, mending whatever has drifted. If nothing differs, do nothing."""
+
+    async def remove(self, id: int, name: str) -> bool:
+        """Begin to delete all that the instance has, its data too. True once nothing is left."""
+
+    async def observe(self, wish: Wish) -> Observed: ...
+
+    async def watch(self, changed: Callable[[str], None]) -> None:
+        """Until cancelled or failing, name each instance whose real state may have changed."""
+
+    async def logs(self, id: int, name: str, tail: int, follow: bool) -> AsyncGenerator[str]:
+        """Awaiting it opens the log, or fails. Lines come without their endings."""
+
+    async def ping(self) -> None: ...
+
+    async def close(self) -> None: ...
