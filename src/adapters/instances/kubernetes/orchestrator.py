@@ -1,0 +1,70 @@
+"""The orchestrator's calls, each put together from the modules beside this one."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from ...errors import Failed
+from ..orchestrator import Observed, Wish
+from . import manifests, objects
+from .api import KINDS, Api
+from .failures import one_line, reported
+from .labels import OURS, belongs, selector
+from .logs import Logs
+from .status import judge
+from .watching import Watcher
+
+
+class Kubernetes:
+    def __init__(self, namespace: str, image: str) -> None:
+        self._image = image
+        self._api = Api(namespace)
+        self._logs = Logs(self._api)
+        self._watchers = [Watcher(self._api, kind) for kind in KINDS]
+
+    async def apply(self, wish: Wish) -> None:
+        """It ends at the first failure, or a new revision could start with an old Secret."""
+        with reported(wish):
+            try:
+                for wanted in manifests.in_creation_order(wish, self._image):
+                    await objects.ensure(self._api, wish.id, wanted)
+            except Exception:
+                if not wish.running:
+                    with suppress(Failed):
+                        await objects.scale_to_zero(self._api, wish.id, wish.name)
+                raise
+
+    async def remove(self, id: int, name: str) -> bool:
+        with reported():
+            parts = manifests.in_deletion_order(name)
+            gone = [await objects.discard(self._api, id, *part) for part in parts]
+            pods, _ = await self._api.find("Pod", selector(id, name))
+            return all(gone) and not pods
+
+    async def observe(self, wish: Wish) -> Observed:
+        with reported(wish):
+            live = await self._api.get("Deployment", wish.name)
+            deployment = live if live and belongs(live, wish.id) else None
+            pods, _ = await self._api.find("Pod", selector(wish.id, wish.name))
+            seen = judge(wish, deployment, pods, datetime.now(UTC))
+            return Observed(seen.phase, seen.cause and one_line(seen.cause, wish))
+
+    async def watch(self, changed: Callable[[str], None]) -> None:
+        with reported():
+            try:
+                async with asyncio.TaskGroup() as group:
+                    for watcher in self._watchers:
+                        group.create_task(watcher.run(changed))
+            except ExceptionGroup as errors:
+                raise errors.exceptions[0] from None
+
+    async def logs(self, id: int, name: str, tail: int, follow: bool) -> AsyncGenerator[str]:
+        return await self._logs.open(id, name, tail, follow)
+
+    async def ping(self) -> None:
+        with reported():
+            await self._api.find("Deployment", OURS, limit=1)
+
+    async def close(self) -> None:
+        await self._api.close()
