@@ -76,6 +76,7 @@ def validate():
 def cluster(tmp_path, monkeypatch, validate):
     monkeypatch.setattr(logs, "POLL_SECONDS", 0.01)
     monkeypatch.setattr(watching, "PAUSE_SECONDS", 0.02)
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "none"))  # the system's are slow to load
     with Cluster(tmp_path) as cluster:
         monkeypatch.setenv("KUBECONFIG", str(cluster.kubeconfig))
         yield cluster
