@@ -34,6 +34,7 @@ def hurry(monkeypatch):
     monkeypatch.setattr(supervisor, "UP_SECONDS", 0.01)
     monkeypatch.setattr(supervisor, "FIRST_DELAY_SECONDS", 0.01)
     monkeypatch.setattr(instance, "STOP_SECONDS", 0.3)
+    monkeypatch.setattr(instance, "CLOSE_SECONDS", 0.3)
 
 
 @pytest.fixture
@@ -209,7 +210,7 @@ async def test_closing_ends_stubborn_instances_together(new_local, folder, monke
     await local.apply(replace(wishes[0], revision="b2"))
     began = time.monotonic()
     await local.close()
-    assert time.monotonic() - began < 3
+    assert time.monotonic() - began < 2
     assert not any(map(alive, pids))
     assert not list(folder.glob("*/clawdbot.json"))
     with pytest.raises(Failed, match="shutting down"):

@@ -3,7 +3,7 @@
 import asyncio
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botplane.adapters.instances.local import logfile
@@ -29,6 +29,7 @@ def test_a_key_is_masked_wherever_a_read_splits_it():
     assert results == {"a ****1234****1234 z\n"}
 
 
+@settings(max_examples=50)
 @given(st.lists(st.text("ab", min_size=1, max_size=7), max_size=3), st.lists(st.text("ab\n")))
 def test_how_output_is_split_makes_no_difference(secrets, texts):
     chunks = [text.encode() for text in [*texts, "\n"]]

@@ -44,13 +44,15 @@ class Family:
             pid, status = os.waitpid(-1, flags)
         except ChildProcessError:
             return False
-        if pid == self.leader.pid:
-            self.leader.returncode = os.waitstatus_to_exitcode(status)
+        self._note(pid, status)
         return pid != 0
 
     def kill(self) -> None:
         """Those that left the group become our children as their parents die."""
         self.send(signal.SIGKILL)
+        with suppress(ChildProcessError):
+            while True:
+                self._note(*os.waitpid(-self.leader.pid, 0))
         while True:
             for pid in _children():
                 with suppress(OSError):
@@ -60,8 +62,15 @@ class Family:
             while self.reap(os.WNOHANG):
                 pass
 
+    def _note(self, pid: int, status: int) -> None:
+        if pid == self.leader.pid:
+            self.leader.returncode = os.waitstatus_to_exitcode(status)
+
 
 def _children() -> list[int]:
+    with suppress(OSError):  # not every kernel has this list, but it saves reading all of /proc
+        listed = Path(f"/proc/self/task/{os.getpid()}/children").read_bytes()
+        return [int(pid) for pid in listed.split()]
     try:
         os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
     except ChildProcessError:
@@ -139,5 +148,7 @@ def main() -> bool:
     return attended
 
 
-if __name__ == "__main__" and not main():
-    Path(os.environ["BOTPLANE_CONFIG"]).unlink(missing_ok=True)
+if __name__ == "__main__":
+    if not main():
+        Path(os.environ["BOTPLANE_CONFIG"]).unlink(missing_ok=True)
+    os._exit(0)  # tearing down the interpreter adds up when fifty stop at once

@@ -17,8 +17,8 @@ from .output import Output
 from .survivors import end_survivors, record
 
 _NANNY = (sys.executable, "-I", "-S", str(Path(__file__).with_name("nanny.py")))
-_NANNY_SECONDS = 0.3
-"""How long a nanny has to carry out a kill."""
+_NANNY_SECONDS = 3
+"""A nanny that takes longer over a kill is stuck, and we do it ourselves, which is slower."""
 _DRAIN_SECONDS = 0.5
 
 
