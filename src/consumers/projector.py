@@ -12,6 +12,7 @@ from ..events.log import Head, Log
 from ..events.reader import Batch
 from ..projections.base import Projection
 from ..projections.database import Database
+from ..projections.progress import Progress
 from ..projections.store import Checkpoint, CheckpointMoved, Decoded, Store, decode
 from .replay import AlreadyReplaying, replaying
 
@@ -37,11 +38,17 @@ class _StartOver(Exception):
 
 class Projector:
     def __init__(
-        self, projection: Projection, database: Database, log: Log, metrics: ProjectorMetrics
+        self,
+        projection: Projection,
+        database: Database,
+        log: Log,
+        metrics: ProjectorMetrics,
+        committed: Progress,
     ) -> None:
         self._projection = projection
         self._database = database
         self._log = log
+        self._committed = committed
         self._applied = metrics.applied.labels(projection.name)
         self._rejected = metrics.rejected.labels(projection.name)
         self._tidy = False
@@ -118,6 +125,7 @@ class Projector:
         readable = len(decoded.events) + len(decoded.rejected)
         async with self._database.writer() as connection:
             at = await Store(connection, self._projection).commit(at, decoded)
+        self._committed.move(at.position)
         self._applied.inc(readable - len(decoded.rejected))
         if decoded.rejected:
             self._rejected.inc(len(decoded.rejected))

@@ -15,14 +15,14 @@ _FORMAT = "v1."
 _NONCE_BYTES = 12
 
 
-def _unless_redacting(value: str, info: SerializationInfo) -> str:
+def unless_redacting(value: str, info: SerializationInfo) -> str:
     return REDACTED if info.context and info.context.get("redact") else value
 
 
-Sealed = Annotated[str, PlainSerializer(_unless_redacting)]
+Sealed = Annotated[str, PlainSerializer(unless_redacting)]
 """The output of `Sealer.seal`. Left out wherever an event is shown."""
 
-Digest = Annotated[str, PlainSerializer(_unless_redacting)]
+Digest = Annotated[str, PlainSerializer(unless_redacting)]
 """The output of `digest`. Left out wherever an event is shown."""
 
 

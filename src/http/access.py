@@ -1,12 +1,14 @@
 """Access rules. Every route names one, and a credential that its rule does not list is ignored."""
 
+import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from typing import Any
+from urllib.parse import unquote
 
 from starlette.requests import HTTPConnection
 
-from .credentials import NOBODY, Gate, Principal, Scope
+from .credentials import NOBODY, Gate, Principal, Scope, presented_key
 from .errors import HttpError
 
 
@@ -35,6 +37,13 @@ _INGEST_TOKEN = Credential(
 )
 _BOT_KEY = Credential(Gate.bot_key, {"botKey": _header("x-api-key", "A bot's key")})
 _LENS_TOKEN = Credential(Gate.lens, {"lensToken": _http("bearer", "A token with lens scopes")})
+_STATUS_TOKEN = Credential(
+    Gate.status,
+    {
+        "statusBearer": _http("bearer", "BOT_STATUS_HTTP_TOKEN"),
+        "statusQuery": {"type": "apiKey", "in": "query", "name": "token"},
+    },
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,22 @@ class Access:
         raise HttpError(401, self.challenge)
 
 
+class OwnKey(Access):
+    """The key of the bot that the path names, and nothing else. The checks' order is contract."""
+
+    async def admit(self, gate: Gate, request: HTTPConnection) -> Principal:
+        if not re.fullmatch("[a-zA-Z0-9_-]+", slug := unquote(request.path_params["slug"])):
+            allowed = "Only alphanumeric characters, hyphens, and underscores are allowed."
+            raise HttpError(400, f"Invalid slug format. {allowed}")
+        if not presented_key(request):
+            raise HttpError(401, "API key required. Include x-api-key header.")
+        if (principal := await gate.bot_key(request)) and principal.bot_id == slug:
+            return principal
+        if not await gate.knows_bot(slug):
+            raise HttpError(404, f"Bot with slug '{slug}' not found")
+        raise HttpError(403, "Invalid API key for this bot")
+
+
 PUBLIC = Access(None)
 ADMIN = Access(Scope.ADMIN, (_ADMIN_TOKEN,), "Invalid or missing admin token")
 INGEST = Access(
@@ -65,6 +90,9 @@ INGEST = Access(
     (_INGEST_TOKEN, _BOT_KEY, _ADMIN_TOKEN),
     "Invalid or missing ingest token or bot key",
 )
+REPORTS = Access(Scope.INGEST, (_INGEST_TOKEN, _ADMIN_TOKEN), "Invalid or missing ingest token")
+STATUS = Access(Scope.STATUS, (_STATUS_TOKEN, _ADMIN_TOKEN))
+OWN_KEY = OwnKey(Scope.INGEST, (_BOT_KEY,))
 LENS_READ = Access(Scope.LENS_READ, (_ADMIN_TOKEN, _LENS_TOKEN), internal_only=True)
 LENS_SUBMIT = replace(LENS_READ, scope=Scope.LENS_SUBMIT)
 LENS_ADMIN = replace(LENS_READ, scope=Scope.LENS_ADMIN)

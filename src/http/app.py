@@ -11,8 +11,9 @@ from starlette.routing import Route, Router, WebSocketRoute
 from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket
 
+from .dialects import PLAIN, Dialect
 from .endpoint import WEBSOCKET, Endpoint, Routes
-from .errors import PLAIN, Dialect, HttpError
+from .errors import HttpError
 from .plane import Plane
 
 logger = structlog.get_logger()
@@ -24,13 +25,16 @@ _METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}
 
 
 class App:
-    def __init__(self, plane: Plane, modules: tuple[Routes, ...]) -> None:
+    def __init__(self, plane: Plane, modules: tuple[Routes, ...], dialect: Dialect = PLAIN) -> None:
         self.modules = modules
         self._plane = plane
         self._in_flight = 0
         self._paths: dict[str, dict[str, Endpoint]] = {}
+        self._dialects = {"": dialect}
         for routes in modules:
+            self._dialects |= dict.fromkeys(routes.prefixes, routes.dialect)
             for endpoint in routes.endpoints:
+                self._dialects[endpoint.path] = endpoint.dialect
                 self._paths.setdefault(endpoint.path, {})[endpoint.method] = endpoint
         table = [
             kind(path, _Path(self, path))
@@ -103,11 +107,9 @@ class App:
 
     def _dialect_near(self, path: str) -> Dialect:
         """For a path that no route has: the dialect of the nearest route above it."""
-        while path:
+        while path not in self._dialects:
             path = path.rpartition("/")[0]
-            if endpoints := self._paths.get(path):
-                return next(iter(endpoints.values())).dialect
-        return PLAIN
+        return self._dialects[path]
 
 
 class _Path:

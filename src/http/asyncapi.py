@@ -28,6 +28,7 @@ def asyncapi(streams: Sequence[Stream]) -> Json:
                 "messages": {
                     event.type_name: _message(stream, event, references[event, "validation"])
                     for event in stream.events
+                    if not stream.written_by_bots or event.type_name == name
                 },
             }
             action = "receive" if stream.written_by_bots else "send"

@@ -11,7 +11,9 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 from starlette.requests import HTTPConnection
 
 from ..commands.fleet import KEY_PREFIX
+from ..projections.fleet.queries import is_listed
 from ..projections.fleet.roster import Roster
+from ..projections.views import Views
 
 Networks = tuple[IPv4Network | IPv6Network, ...]
 
@@ -19,6 +21,7 @@ Networks = tuple[IPv4Network | IPv6Network, ...]
 class Scope(StrEnum):
     ADMIN = "admin"
     INGEST = "ingest"
+    STATUS = "status"
     LENS_SUBMIT = "lens:submit"
     LENS_READ = "lens:read"
     LENS_ADMIN = "lens:admin"
@@ -63,8 +66,11 @@ class Gate:
     """Each method recognises one kind of credential, or answers None."""
 
     roster: Roster
+    views: Views
     admin_tokens: tuple[str, ...]
     ingest_token: str
+    status_token: str
+    """Empty for no authentication."""
     lens_scopes: LensScopes
     internal_networks: Networks
     trusted_proxies: Networks
@@ -77,10 +83,18 @@ class Gate:
         return _INGEST if _same(_bearer_or_password(request), self.ingest_token) else None
 
     async def bot_key(self, request: HTTPConnection) -> Principal | None:
-        key = request.headers.get("x-api-key") or _bearer_or_password(request).decode("latin-1")
+        key = presented_key(request)
         if key.startswith(KEY_PREFIX) and (bot_id := await self.roster.owner_of(key)):
             return Principal(bot_id, frozenset({Scope.INGEST}), bot_id)
         return None
+
+    async def status(self, request: HTTPConnection) -> Principal | None:
+        given = (_authorization(request, "bearer"), request.query_params.get("token", "").encode())
+        fits = not self.status_token or any(_same(each, self.status_token) for each in given)
+        return Principal("status", frozenset({Scope.STATUS})) if fits else None
+
+    async def knows_bot(self, bot_id: str) -> bool:
+        return await is_listed(self.views, self.roster, bot_id)
 
     async def lens(self, request: HTTPConnection) -> Principal | None:
         offered = [name.strip() for name in request.scope.get("subprotocols", ())]
@@ -103,6 +117,10 @@ class Gate:
 
     def is_internal(self, request: HTTPConnection) -> bool:
         return _within(self.address(request), self.internal_networks)
+
+
+def presented_key(request: HTTPConnection) -> str:
+    return request.headers.get("x-api-key") or _bearer_or_password(request).decode("latin-1")
 
 
 def _same(given: bytes, token: str) -> bool:

@@ -1,7 +1,7 @@
 """A route, declared once. Access, validation, errors and the OpenAPI entry follow from that.
 
 A handler asks for what it needs by the names of its parameters: `plane`, `principal`, `request`,
-`query` and `body` (each annotated with a model), and the path's own.
+`query` and `body` (each annotated with a model), `raw` (the body's bytes), and the path's own.
 """
 
 import asyncio
@@ -10,7 +10,7 @@ import re
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar, get_type_hints
+from typing import Any, Generic, Literal, TypeVar, get_type_hints
 from urllib.parse import parse_qsl, unquote
 
 from pydantic import BaseModel, Field, create_model
@@ -20,7 +20,8 @@ from starlette.responses import Response
 from ..events import inputs
 from ..events.errors import Invalid, TooLarge
 from .access import Access
-from .errors import PLAIN, Dialect, HttpError, InvalidRequest
+from .dialects import PLAIN, Dialect
+from .errors import HttpError, InvalidRequest
 from .plane import Plane
 
 BODY_SECONDS = 30
@@ -39,12 +40,19 @@ class Paging(BaseModel):
     def of(self, items: list[T], total: int) -> "Page[T]":
         return Page(items=items, total=total, limit=self.limit, offset=self.offset)
 
+    def cut(self, everything: list[T]) -> "Page[T]":
+        return self.of(everything[self.offset :][: self.limit], len(everything))
+
 
 class Page(BaseModel, Generic[T]):
     items: list[T]
     total: int
     limit: int
     offset: int
+
+
+class Accepted(BaseModel):
+    status: Literal["accepted"] = "accepted"
 
 
 class Endpoint:
@@ -83,7 +91,8 @@ class Endpoint:
         self.returns = hints["return"]
         parameters = set(inspect.signature(handler).parameters)
         self._context = parameters & {"plane", "principal", "request"}
-        if unknown := parameters - self._context - {"query", "body", *in_path}:
+        self._wants_raw = "raw" in parameters
+        if unknown := parameters - self._context - {"query", "body", "raw", *in_path}:
             raise TypeError(f"{method} {path} asks for {unknown}, which no request provides")
 
     async def respond(self, plane: Plane, request: HTTPConnection) -> Response:
@@ -104,7 +113,10 @@ class Endpoint:
                 given = {name: _utf8(name, value) for name, value in pairs}
                 arguments["query"] = inputs.validate(self.query_model, given)
         if self.body_model and isinstance(request, Request):
-            arguments["body"] = inputs.parse(self.body_model, await _body(request) or b"{}")
+            raw = await _body(request) or b"{}"
+            arguments["body"] = inputs.parse(self.body_model, raw)
+            if self._wants_raw:
+                arguments["raw"] = raw
         return self._render(await self.handler(**arguments))
 
     def _render(self, result: Any) -> Response:
@@ -120,6 +132,8 @@ class Routes:
 
     tag: str
     dialect: Dialect = PLAIN
+    prefixes: tuple[str, ...] = ()
+    """Paths with no route of their own, under which a 404 is in this dialect too."""
     endpoints: list[Endpoint] = field(default_factory=list)
 
     def __call__(

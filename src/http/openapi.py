@@ -54,8 +54,9 @@ def _answer_model(endpoint: Endpoint) -> type[BaseModel] | None:
 
 def _operation(endpoint: Endpoint, references: References) -> Json:
     credentials = endpoint.access.credentials
+    alias = "_unversioned" if endpoint.path.startswith("/api/status") else ""
     operation = {
-        "operationId": endpoint.handler.__name__,
+        "operationId": endpoint.handler.__name__ + alias,
         "summary": " ".join((inspect.getdoc(endpoint.handler) or "").split()),
         "security": [{name: []} for credential in credentials for name in credential.schemes],
         "parameters": [

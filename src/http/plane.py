@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Protocol, TypeVar
@@ -13,10 +14,12 @@ from ..events.base import Event
 from ..events.errors import Unavailable
 from ..events.log import Log
 from ..events.sealing import Sealer
+from ..projections.accounts.ledger import Ledger
 from ..projections.base import Projection
 from ..projections.comparison import Verdict
 from ..projections.fleet.roster import Roster
 from ..projections.history import History
+from ..projections.jobs.board import Board
 from ..projections.signals.configs import ModelConfigs
 from ..projections.signals.feed import Feed
 from ..projections.signals.state import SignalState
@@ -53,17 +56,27 @@ class SignalDesk:
 
 
 @dataclass(frozen=True)
+class JobDesk:
+    board: Board
+    rate: RateLimit
+    streams_per_address: int
+
+
+@dataclass(frozen=True)
 class Plane:
     log: Log
     views: Views
     commands: Commands
     roster: Roster
+    ledger: Ledger
     signals: SignalDesk
+    jobs: JobDesk
     replays: Replays
     sealer: Sealer
     gate: Gate
     metrics: HttpMetrics
     stale_after: timedelta
+    keepalive_seconds: float
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
     open_streams: Counter[str] = field(default_factory=Counter)
 
@@ -76,6 +89,13 @@ class Plane:
             await self.views.show(states.stream, outcome.seq)
         except Unavailable as cause:
             raise NotYetVisible(cause) from None
+
+    async def decide(
+        self, states: States[S], subject: str, decide: Callable[[S], Sequence[Event]]
+    ) -> None:
+        """`execute`, for a write whose answer and effect do not depend on the database."""
+        with suppress(NotYetVisible):
+            await self.execute(states, subject, decide)
 
     def stale_before(self) -> datetime:
         return datetime.now(UTC) - self.stale_after

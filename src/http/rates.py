@@ -11,7 +11,7 @@ class RateLimit:
     def __init__(self, per_second: float, burst: float) -> None:
         """A rate of 0 is no limit."""
         self._rate = per_second
-        self._burst = burst
+        self._burst = max(1, burst)
         self._buckets: OrderedDict[Hashable, tuple[float, float]] = OrderedDict()
 
     def spend(self, client: Hashable) -> float:

@@ -11,7 +11,7 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from ..events.errors import Unavailable
 from .plane import Plane
-from .streams import SEND_SECONDS, occupying, require_room
+from .streams import SEND_SECONDS, Limits, occupying, require_room
 
 GOING_AWAY = 1001
 TRY_AGAIN = 1013
@@ -26,13 +26,13 @@ class Hangup(Exception):
 class Socket(Response):
     """The answer to a WebSocket request that was admitted."""
 
-    def __init__(self, plane: Plane, websocket: WebSocket, *, kind: str, limit: int) -> None:
-        require_room(plane, kind, limit)
+    def __init__(self, plane: Plane, websocket: WebSocket, limits: Limits) -> None:
+        require_room(plane, limits)
         self.status_code = 101
         self.raw_headers = []
         self._plane = plane
         self._websocket = websocket
-        self._kind = kind
+        self._limits = limits
 
     def running(
         self, *jobs: Callable[[], Awaitable[None]], afterwards: Callable[[], None]
@@ -59,7 +59,7 @@ class Socket(Response):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
             # Starlette raises RuntimeError for a send after the client has gone.
-            with occupying(self._plane, self._kind), suppress(WebSocketDisconnect, RuntimeError):
+            with occupying(self._plane, self._limits), suppress(WebSocketDisconnect, RuntimeError):
                 offered = [name.strip() for name in scope["subprotocols"]]
                 await self._websocket.accept(
                     "bearer" if "bearer" in offered else None, self.raw_headers

@@ -1,7 +1,7 @@
 """Server-sent event streams that are limited in number, drop slow readers, and end with us."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import contextmanager
 
 from sse_starlette import EventSourceResponse, ServerSentEvent
@@ -9,49 +9,64 @@ from sse_starlette.sse import SendTimeoutError
 from starlette.types import Receive, Scope, Send
 
 from ..events.errors import Unavailable
-from .errors import HttpError
+from .errors import NoRoom
 from .plane import Plane
 
-KEEPALIVE_SECONDS = 15
 SEND_SECONDS = 10
 ABORT = "botplane.abort"
 """The server's extension that cuts a connection. Closing would wait for the client to read."""
 
 
-def require_room(plane: Plane, kind: str, limit: int) -> None:
-    if plane.open_streams[kind] >= limit:
-        raise HttpError(429, "Too many streams are open", headers={"Retry-After": "5"})
+Limits = Mapping[str, int]
+"""The kinds that a stream counts as, and how many of each may be open."""
+
+
+def require_room(plane: Plane, limits: Limits) -> None:
+    if any(plane.open_streams[kind] >= limit for kind, limit in limits.items()):
+        raise NoRoom
 
 
 @contextmanager
-def occupying(plane: Plane, kind: str) -> Iterator[None]:
-    plane.open_streams[kind] += 1
+def occupying(plane: Plane, limits: Limits) -> Iterator[None]:
+    plane.open_streams.update(limits.keys())
     try:
         with plane.metrics.streams.track_inprogress():
             yield
     finally:
-        plane.open_streams[kind] -= 1
+        for kind in limits:
+            plane.open_streams[kind] -= 1
+            if not plane.open_streams[kind]:
+                del plane.open_streams[kind]
 
 
 class EventStream(EventSourceResponse):
     def __init__(
-        self, plane: Plane, frames: AsyncGenerator[bytes], *, kind: str, limit: int
+        self,
+        plane: Plane,
+        frames: AsyncGenerator[bytes],
+        limits: Limits,
+        headers: Mapping[str, str] | None = None,
     ) -> None:
-        """Refuses to be one more than `limit` of its `kind`."""
-        require_room(plane, kind, limit)
+        """Make it last, with nothing awaited between here and the handler's end."""
+        require_room(plane, limits)
         self._plane = plane
-        self._kind = kind
+        self._limits = limits
         super().__init__(
             self._until_stopping(frames),
             sep="\n",
-            ping=KEEPALIVE_SECONDS,
+            headers=headers,
+            ping=plane.keepalive_seconds,
             ping_message_factory=lambda: ServerSentEvent(comment="keep-alive", sep="\n"),
             send_timeout=SEND_SECONDS,
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["method"] == "HEAD":
+            await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+            await send({"type": "http.response.body"})
+            return
         try:
-            with occupying(self._plane, self._kind):
+            with occupying(self._plane, self._limits):
                 await super().__call__(scope, receive, send)
         except SendTimeoutError:
             scope["extensions"][ABORT]["call"]()

@@ -1,7 +1,9 @@
 """Every projection."""
 
 from ..events.catalog import STREAMS
+from .accounts.states import STATES
 from .fleet.tables import FLEET, HEARTBEATS
+from .jobs.tables import JOBS
 from .journal import journal_of
 from .signals.tables import SIGNALS
 
@@ -9,5 +11,7 @@ PROJECTIONS = (
     HEARTBEATS,
     FLEET,
     SIGNALS,
+    JOBS,
+    STATES,
     *(journal_of(stream) for stream in STREAMS if not stream.samples_per_subject),
 )

@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 import asyncpg
+from prometheus_client import CollectorRegistry, Counter
 from sqlalchemy import Executable, RowMapping, exc
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
 
@@ -43,7 +44,8 @@ class BadData(Exception):
 class Database:
     """Readers and projectors have separate pools, so that neither can starve the other."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, registry: CollectorRegistry | None = None) -> None:
+        self._queries = Counter("botplane_queries", "Queries made for reads", registry=registry)
         self._readers = _engine(url, READ_SECONDS, isolation_level="AUTOCOMMIT", max_overflow=0)
         self._writers = _engine(url, WRITE_SECONDS, max_overflow=20)
 
@@ -63,6 +65,7 @@ class Database:
     async def _rows(
         self, query: Executable, parameters: Mapping[str, Any] | None
     ) -> Sequence[RowMapping]:
+        self._queries.inc()
         with translated():
             async with self._readers.connect() as connection:
                 return (await connection.execute(query, parameters)).mappings().all()

@@ -39,7 +39,7 @@ class Memory(ABC, Generic[S]):
         return self._progress.position
 
     async def moved_from(self, position: int) -> None:
-        await self._progress.until(lambda now: now != position)
+        await self._progress.moved_from(position)
 
     def known(self, subject: str) -> tuple[S, int]:
         """The subject's state so far, and the sequence of its latest event."""

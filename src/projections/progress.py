@@ -17,3 +17,7 @@ class Progress:
     async def until(self, reached: Callable[[int], bool]) -> None:
         while not reached(self.position):
             await self._moved.wait()
+
+    async def moved_from(self, position: int) -> int:
+        await self.until(lambda now: now != position)
+        return self.position

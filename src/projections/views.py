@@ -3,6 +3,7 @@
 import asyncio
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from pydantic import BaseModel, Field
@@ -13,6 +14,7 @@ from ..events.errors import Unavailable
 from ..events.log import Head, Log
 from .base import Projection
 from .database import Database, DatabaseRefused, NotBuilt
+from .progress import Progress
 from .store import Checkpoint, rebuild_schema
 
 WAIT_SECONDS = 5
@@ -45,6 +47,8 @@ class Views:
         self.log = log
         self.warm = asyncio.Event()
         """Set once every projection has caught up, or stopped, for the first time."""
+        self.committed = {name: Progress() for name in self.projections}
+        """Moved by projectors in this process."""
         self._database = database
         self._positions = dict.fromkeys(self.projections, 0)
 
@@ -117,8 +121,9 @@ class Views:
 
         This asks Postgres because the projector may be in another process.
         """
-        pause = 0.001
+        pause, committed = 0.02, self.committed[projection.name]
         while True:
+            noted = committed.position
             at = await self._checkpoint(projection)
             if at and not head.holds(at.origin, at.position):
                 head = await self.log.head(projection.stream)
@@ -128,8 +133,10 @@ class Views:
                     return None
                 if at.error:
                     return at.error
-            await asyncio.sleep(pause)
-            pause = min(pause * 1.5, 0.05)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(pause):
+                    await committed.moved_from(noted)
+            pause = min(pause * 1.5, 0.1)
 
     async def _checkpoint(self, projection: Projection) -> Checkpoint | None:
         try:

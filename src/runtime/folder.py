@@ -16,7 +16,14 @@ from ..events.sealing import new_key
 from .errors import CannotRun
 from .settings import Settings
 
-TOKENS = ("admin_token", "ingest_token", "auth_token_submit", "auth_token_read", "auth_token_admin")
+TOKENS = (
+    "admin_token",
+    "ingest_token",
+    "auth_token_submit",
+    "auth_token_read",
+    "auth_token_admin",
+    "status_token",
+)
 
 # Secrets that are no setting. The last is made anew at each start, for the command line.
 NATS_PASSWORD = "nats_password"

@@ -1,5 +1,6 @@
 """Settings, from the environment or a `.env` file. docs/configuration.md describes each."""
 
+import json
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -18,10 +19,12 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from ..events.inputs import AS_LOWER, explain
+from ..events.jobs import MAX_SLOT, Role
 from ..events.sealing import Sealer
 from ..events.signals.values import FeatureProfile
 from .errors import CannotRun
 
+_STATUS_TOKEN = "BOT_STATUS_HTTP_TOKEN"  # for which empty means no authentication
 _DAY_MS = 86_400_000
 _PRIVATE = "127.0.0.0/8,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,::1,fc00::/7"
 
@@ -32,6 +35,20 @@ def _networks(value: Any) -> Any:
     return tuple(
         ip_network(part.strip(), strict=False) for part in value.split(",") if part.strip()
     )
+
+
+def _json(value: Any) -> Any:
+    try:
+        return json.loads(value) if isinstance(value, str) else value
+    except ValueError:
+        raise ValueError('must be JSON, such as {"backend": 2}') from None
+
+
+def _address(text: str) -> tuple[str, str]:
+    host, colon, port = text.strip().rpartition(":")
+    if not (colon and host):
+        raise ValueError("must look like 0.0.0.0:8090")
+    return host.strip("[]"), port
 
 
 def _sealing_key(key: SecretStr) -> SecretStr:
@@ -93,6 +110,10 @@ Networks = Annotated[tuple[IPv4Network | IPv6Network, ...], NoDecode, BeforeVali
 HttpUrl = Annotated[str, AfterValidator(_http_url)]
 PemKey = Annotated[str, AfterValidator(_pem_key)]
 Port = Annotated[int, Field(ge=0, le=65535)]
+Address = Annotated[tuple[str, Port], NoDecode, BeforeValidator(_address)]
+Slots = Annotated[
+    dict[Role, Annotated[int, Field(ge=0, le=MAX_SLOT)]], NoDecode, BeforeValidator(_json)
+]
 Token = Annotated[SecretStr, AfterValidator(_token)]
 
 
@@ -103,7 +124,6 @@ class Settings(BaseSettings):
         env_prefix="BOTPLANE_",
         env_file=".env",
         env_file_encoding="utf-8-sig",
-        env_ignore_empty=True,
         extra="ignore",
         frozen=True,
         allow_inf_nan=False,
@@ -156,8 +176,23 @@ class Settings(BaseSettings):
     claude_base_url: HttpUrl | None = None
     deepseek_base_url: HttpUrl | None = None
 
+    worker_slots: Slots = {}
+    keepalive_seconds: float = Field(15, ge=0.05, le=3600)
+    status_token: Token | None = Field(None, alias=_STATUS_TOKEN)
+    status_listen: Annotated[Address | None, NoDecode] = Field(None, alias="BOT_STATUS_HTTP_LISTEN")
+    status_snapshot_rps: float = Field(2, ge=0, alias="BOT_STATUS_HTTP_SNAPSHOT_RPS")
+    status_snapshot_burst: float = Field(4, ge=0, alias="BOT_STATUS_HTTP_SNAPSHOT_BURST")
+    status_streams_per_address: int = Field(2, ge=0, alias="BOT_STATUS_HTTP_MAX_SSE_PER_IP")
+
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AS_LOWER] = "info"
     log_format: Annotated[Literal["auto", "json", "console"], AS_LOWER] = "auto"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_unset(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: value for name, value in given.items() if value != "" or name == _STATUS_TOKEN
+        }
 
     @model_validator(mode="after")
     def _one_source_of_keys(self) -> "Settings":

@@ -13,7 +13,7 @@ from pathlib import Path
 from pydantic import SecretStr
 
 from ..http.app import App
-from ..http.routes import MODULES
+from ..http.routes import MODULES, status
 from . import ports
 from .embedded.nats import Nats
 from .embedded.postgres import Postgres
@@ -50,6 +50,9 @@ async def _run(given: Settings) -> None:
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.claim())
         listener = stack.enter_context(ports.listen(given.host, given.port, "--port"))
+        status_listener = given.status_listen and stack.enter_context(
+            ports.listen(*given.status_listen, "BOT_STATUS_HTTP_LISTEN")
+        )
         settings, secrets = folder.complete(given), folder.secrets()
 
         nats = postgres = None
@@ -69,10 +72,15 @@ async def _run(given: Settings) -> None:
             url=f"http://{address}",
             nats_address=nats.address if nats else None,
             postgres_address=postgres.address if postgres else None,
-            set_by_operator=[Settings.variable(name) for name in TOKENS if getattr(given, name)],
+            set_by_operator=[
+                Settings.variable(name) for name in TOKENS if getattr(given, name) is not None
+            ],
         )
         folder.announce(listening)
         await stack.enter_async_context(serving(App(plane, MODULES), listener))
+        if status_listener:
+            status_app = App(plane, (status.routes,), status.routes.dialect)
+            await stack.enter_async_context(serving(status_app, status_listener))
         stack.callback(plane.stopping.set)
 
         with suppress(TimeoutError):
@@ -95,6 +103,8 @@ def _banner(listening: Listening, folder: DataFolder, settings: Settings, *, rea
     ]
     if listening.url.partition("//")[2].rpartition(":")[0].strip("[]") != settings.host:
         lines.append(f"  Both listen on every interface ({settings.host}), without TLS")
+    if settings.status_listen:
+        lines.insert(2, f"  Status   http://{ports.address_of(*settings.status_listen)}")
     return "\n".join(lines)
 
 

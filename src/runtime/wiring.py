@@ -27,12 +27,14 @@ from ..events.signals.models import PROVIDERS
 from ..events.signals.pipeline import SIGNALS
 from ..http.credentials import Gate, LensScopes, Scope, any_token, shared_tokens
 from ..http.metrics import HttpMetrics
-from ..http.plane import Plane, SignalDesk
+from ..http.plane import JobDesk, Plane, SignalDesk
 from ..http.rates import RateLimit
+from ..projections.accounts.ledger import Ledger
 from ..projections.catalog import PROJECTIONS
 from ..projections.database import Database, DatabaseRefused, DatabaseUnavailable
 from ..projections.fleet.roster import Roster
 from ..projections.history import History
+from ..projections.jobs.board import Board
 from ..projections.signals import state
 from ..projections.signals.configs import ModelConfigs
 from ..projections.signals.feed import Feed
@@ -47,8 +49,8 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
     """A running botplane, short of its HTTP listener. `settings` has both URLs and every secret."""
     async with AsyncExitStack() as stack:
         log = Log([url.strip() for url in reveal(settings.nats_url).split(",")], STREAMS)
-        database = Database(reveal(settings.database_url))
         registry = CollectorRegistry()
+        database = Database(reveal(settings.database_url), registry)
         ProcessCollector(registry=registry)
         roster = Roster(log)
         replays = Replays(database, log)
@@ -60,9 +62,16 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
             commands=Commands(log),
             roster=roster,
             signals=_signal_desk(settings, views),
+            ledger=Ledger(log),
+            jobs=JobDesk(
+                Board(views, settings.worker_slots),
+                RateLimit(settings.status_snapshot_rps, settings.status_snapshot_burst),
+                settings.status_streams_per_address,
+            ),
+            keepalive_seconds=settings.keepalive_seconds,
             replays=replays,
             sealer=Sealer(reveal(settings.secret_key)),
-            gate=_gate(settings, roster, cli_token),
+            gate=_gate(settings, roster, views, cli_token),
             metrics=HttpMetrics(registry),
             stale_after=timedelta(seconds=settings.stale_after_seconds),
         )
@@ -77,14 +86,19 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
         services.start("warm-up", plane.views.warm_up)
         services.start("model configurations", plane.signals.configs.follow)
         services.start("decision feed", plane.signals.feed.follow)
+        services.start("ledger", plane.ledger.follow)
+        services.start("job board", plane.jobs.board.refresh)
+        services.start("job board reader", plane.jobs.board.listen)
         _start_consumers(services, plane, database)
         _start_pipeline(services, plane, market, settings)
         yield plane
 
 
-def _gate(settings: Settings, roster: Roster, cli_token: str) -> Gate:
+def _gate(settings: Settings, roster: Roster, views: Views, cli_token: str) -> Gate:
     return Gate(
         roster=roster,
+        views=views,
+        status_token=reveal(settings.status_token),
         admin_tokens=(reveal(settings.admin_token), cli_token),
         ingest_token=reveal(settings.ingest_token),
         lens_scopes=_lens_scopes(settings),
@@ -145,7 +159,8 @@ async def _connect(plane: Plane) -> None:
 def _start_consumers(services: Services, plane: Plane, database: Database) -> None:
     metrics = ProjectorMetrics(plane.metrics.registry)
     for name, projection in plane.views.projections.items():
-        services.start(f"{name} projector", Projector(projection, database, plane.log, metrics).run)
+        projector = Projector(projection, database, plane.log, metrics, plane.views.committed[name])
+        services.start(f"{name} projector", projector.run)
 
     watchdog = Watchdog(plane.log, plane.roster, plane.views, plane.commands, plane.stale_after)
     services.start("watchdog", watchdog.follow)

@@ -55,7 +55,10 @@ async def projecting(log, database, projection, projectors=1):
     services, views = Services(), Views(database, log, [projection])
     for _ in range(projectors):
         metrics = ProjectorMetrics(CollectorRegistry())
-        services.start("projector", Projector(projection, database, log, metrics).run)
+        services.start(
+            "projector",
+            Projector(projection, database, log, metrics, views.committed["totals"]).run,
+        )
     services.start("warm-up", views.warm_up)
 
     async def total():

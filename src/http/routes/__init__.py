@@ -1,5 +1,15 @@
 """Every route, a module to a subject."""
 
-from . import documents, fleet, health, log, signals
+from . import accounts, bot_data, documents, fleet, health, log, reports, signals, status
 
-MODULES = (fleet.routes, *signals.MODULES, log.routes, health.routes, documents.routes)
+MODULES = (
+    fleet.routes,
+    *signals.MODULES,
+    reports.routes,
+    status.routes,
+    accounts.routes,
+    bot_data.routes,
+    log.routes,
+    health.routes,
+    documents.routes,
+)

@@ -1,9 +1,5 @@
 """The fleet: heartbeats in, bots out, and their names and keys."""
 
-from contextlib import suppress
-from datetime import datetime
-from typing import Literal
-
 from pydantic import BaseModel, Field
 
 from ...commands import fleet
@@ -12,21 +8,19 @@ from ...events.inputs import Instant
 from ...projections import journal
 from ...projections.fleet import queries
 from ...projections.fleet.queries import Bot, BotFilter, BotStatus, Summary
+from ...projections.fleet.roster import BotState
 from ...projections.journal import Entry
 from ..access import ADMIN, INGEST
 from ..credentials import Principal
-from ..endpoint import Page, Paging, Routes
-from ..errors import FLEET, HttpError
-from ..plane import NotYetVisible, Plane
+from ..dialects import FLEET
+from ..endpoint import Accepted, Page, Paging, Routes
+from ..errors import HttpError
+from ..plane import Plane
 
 routes = Routes("Fleet")
 
 STORED = {202: "Stored, but not yet visible"}
 MISSING = {404: "No such bot"}
-
-
-class Accepted(BaseModel):
-    status: Literal["accepted"] = "accepted"
 
 
 @routes("POST", "/ingest/heartbeat", access=INGEST, status=202, quiet=True)
@@ -86,7 +80,7 @@ async def register_bot(plane: Plane, bot_id: BotId, body: fleet.Naming) -> Bot:
 @routes("DELETE", "/api/v1/bots/{bot_id}", access=ADMIN, status=204, also=STORED | MISSING)
 async def delete_bot(plane: Plane, bot_id: BotId) -> None:
     """Delete a bot and revoke its keys. A newer heartbeat brings it back."""
-    heard_at = await _unrecorded_heartbeat(plane, bot_id)
+    heard_at = await queries.unrecorded_heartbeat(plane.views, plane.roster, bot_id)
     head = await plane.log.head(HEARTBEATS)
     until = head.last_time if head.messages else None
     await plane.execute(
@@ -122,26 +116,21 @@ class Key(BaseModel):
 )
 async def issue_key(plane: Plane, bot_id: BotId) -> NewKey:
     """Give a bot a key of its own. It is shown this once."""
-    heard_at = await _unrecorded_heartbeat(plane, bot_id)
+    heard_at = await queries.unrecorded_heartbeat(plane.views, plane.roster, bot_id)
     key_id, key = fleet.new_key()
-    with suppress(NotYetVisible):  # keys are checked from memory, so it works already
-        await plane.execute(
-            plane.roster,
-            bot_subject(bot_id),
-            lambda bot: fleet.issue_key(bot, bot_id, heard_at, key_id, key),
-        )
+    await plane.decide(
+        plane.roster,
+        bot_subject(bot_id),
+        lambda bot: fleet.issue_key(bot, bot_id, heard_at, key_id, key),
+    )
     return NewKey(id=key_id, api_key=key)
 
 
 @routes("GET", "/api/v1/bots/{bot_id}/keys", access=ADMIN, also=MISSING)
 async def list_keys(plane: Plane, bot_id: BotId, query: Paging) -> Page[Key]:
     """List a bot's working keys, oldest first."""
-    heard_at = await _unrecorded_heartbeat(plane, bot_id)
-    bot, _ = plane.roster.known(bot_subject(bot_id))
-    if not fleet.exists(bot, heard_at):
-        raise fleet.NoSuchBot
-    keys = [Key(id=key.id, created_at=key.created_at) for key in bot.keys]
-    return query.of(keys[query.offset :][: query.limit], len(keys))
+    bot = await existing_bot(plane, bot_id)
+    return query.cut([Key(id=key.id, created_at=key.created_at) for key in bot.keys])
 
 
 @routes(
@@ -153,16 +142,12 @@ async def list_keys(plane: Plane, bot_id: BotId, query: Paging) -> Page[Key]:
 )
 async def revoke_key(plane: Plane, bot_id: BotId, key_id: str) -> None:
     """Revoke a key. The next request that presents it is refused."""
-    with suppress(NotYetVisible):
-        await plane.execute(
-            plane.roster, bot_subject(bot_id), lambda bot: fleet.revoke_key(bot, bot_id, key_id)
-        )
+    await plane.decide(
+        plane.roster, bot_subject(bot_id), lambda bot: fleet.revoke_key(bot, bot_id, key_id)
+    )
 
 
-async def _unrecorded_heartbeat(plane: Plane, bot_id: str) -> datetime | None:
-    """When a bot was heard from, if it is so new that only its samples know it."""
-    bot, _ = await plane.roster.load(bot_subject(bot_id))
-    if bot.known:
-        return None
-    found = await queries.find_bot(plane.views, bot_id, plane.stale_before())
-    return found.last_seen if found else None
+async def existing_bot(plane: Plane, bot_id: str) -> BotState:
+    if not await queries.is_listed(plane.views, plane.roster, bot_id):
+        raise fleet.NoSuchBot
+    return plane.roster.known(bot_subject(bot_id))[0]

@@ -13,8 +13,8 @@ from starlette.responses import JSONResponse, Response
 from ...events.errors import Unavailable
 from ...events.inputs import Instant
 from ..access import LENS_READ, PUBLIC
+from ..dialects import PLAIN, SIGNALS
 from ..endpoint import Routes
-from ..errors import PLAIN, SIGNALS
 from ..plane import Plane
 
 routes = Routes("Health", SIGNALS)

@@ -92,7 +92,7 @@ async def follow_log(plane: Plane, request: Request, query: LiveQuery) -> Respon
                 lines = (f"id: {at}\ndata: {entry.model_dump_json()}\n\n" for at, entry in batch)
                 yield "".join(lines).encode()
 
-    return EventStream(plane, frames(), kind="live", limit=MAX_LIVE_STREAMS)
+    return EventStream(plane, frames(), {"live": MAX_LIVE_STREAMS})
 
 
 @routes("GET", "/api/v1/projections", access=ADMIN, quiet=True)

@@ -1,18 +1,19 @@
 """Questions about the fleet. Whatever depends on the time is worked out here, when asked."""
 
 from collections.abc import Iterable, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 from sqlalchemy import ColumnElement, Select, bindparam, case, func, literal_column, or_, select
 
-from ...events.fleet import Heartbeat, Label, Sighting
+from ...events.fleet import Heartbeat, Label, Sighting, bot_subject
 from ...events.inputs import AS_LOWER, AS_UPPER, Instant
 from ..base import Time
 from ..views import MAX_OFFSET, Views
 from ..writer import among
+from .roster import Roster
 from .tables import FLEET, HEARTBEATS, LABELS, bots, latest
 
 State = Literal["RUNNING", "STOPPED", "UNKNOWN"]
@@ -174,6 +175,19 @@ async def find_bot(views: Views, bot_id: str, stale_before: datetime) -> Bot | N
         return None
     skew = (row["bot_time"] - row["last_seen"]).total_seconds() if row["bot_time"] else None
     return Bot(**row, clock_skew_seconds=skew)
+
+
+async def unrecorded_heartbeat(views: Views, roster: Roster, bot_id: str) -> datetime | None:
+    """When a bot was heard from, if it is so new that only its samples know it."""
+    bot, _ = await roster.load(bot_subject(bot_id))
+    found = None if bot.known else await find_bot(views, bot_id, datetime.fromtimestamp(0, UTC))
+    return found.last_seen if found else None
+
+
+async def is_listed(views: Views, roster: Roster, bot_id: str) -> bool:
+    """For a bot that the log has recorded, this needs no database."""
+    heard_at = await unrecorded_heartbeat(views, roster, bot_id)
+    return heard_at is not None or roster.known(bot_subject(bot_id))[0].known
 
 
 _all = _statuses.subquery()

@@ -19,6 +19,8 @@ class Key:
 
 @dataclass(frozen=True, slots=True)
 class BotState:
+    life: int = 0
+    """How many times it has been deleted."""
     known: bool = False
     registered: bool = False
     name: str | None = None
@@ -57,7 +59,7 @@ def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
         case fleet.BotKeyRevoked():
             return replace(bot, keys=tuple(key for key in bot.keys if key.id != event.key_id))
         case fleet.BotDeleted():
-            return BotState(heard_until=event.heartbeats_until)
+            return BotState(life=bot.life + 1, heard_until=event.heartbeats_until)
     return bot
 
 

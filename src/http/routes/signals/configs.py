@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, Field
@@ -18,9 +17,9 @@ from ....events.signals.models import PROVIDERS, key_purpose, model_subject
 from ....events.signals.values import Provider
 from ....projections.signals.configs import ModelState
 from ...access import LENS_ADMIN
+from ...dialects import SIGNALS
 from ...endpoint import Routes
-from ...errors import SIGNALS
-from ...plane import NotYetVisible, Plane
+from ...plane import Plane
 
 routes = Routes("Models", SIGNALS)
 
@@ -182,8 +181,7 @@ async def _state(plane: Plane, model: str) -> ModelState:
 async def _execute(
     plane: Plane, model: str, decide: Callable[[ModelState], Sequence[Event]]
 ) -> None:
-    with suppress(NotYetVisible):  # configurations are read from memory
-        await plane.execute(plane.signals.configs, model_subject(model), decide)
+    await plane.decide(plane.signals.configs, model_subject(model), decide)
 
 
 async def _as_stored(plane: Plane, model: str, given: dict[str, Any]) -> dict[str, Any]:

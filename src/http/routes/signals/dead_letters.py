@@ -12,9 +12,9 @@ from ....events.inputs import Instant
 from ....events.signals.pipeline import signal_subject, stage_of
 from ....projections.signals import answers, queries
 from ...access import LENS_ADMIN, LENS_READ
+from ...dialects import SIGNALS
 from ...endpoint import Page, Routes
-from ...errors import SIGNALS
-from ...plane import NotYetVisible, Plane
+from ...plane import Plane
 from .common import Id, ShortPaging, found
 
 routes = Routes("Dead letters", SIGNALS)
@@ -79,10 +79,9 @@ async def resolve_dead_letter(plane: Plane, dlq_id: Id, body: Resolution) -> Res
     """Close an entry by hand. A retry that is under way is called off."""
     event_id, task = found(await queries.locate_dead_letter(plane.views, dlq_id), "DLQ entry")
     now = datetime.now(UTC)
-    with suppress(NotYetVisible):  # the contract has no answer for that
-        await plane.execute(
-            plane.signals.history,
-            signal_subject(event_id),
-            lambda signal: decisions.resolve(signal, task, body.resolution_note, now),
-        )
+    await plane.decide(
+        plane.signals.history,
+        signal_subject(event_id),
+        lambda signal: decisions.resolve(signal, task, body.resolution_note, now),
+    )
     return Resolved(id=dlq_id, resolved_at=now)

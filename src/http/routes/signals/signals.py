@@ -14,8 +14,9 @@ from ....events.signals.pipeline import ENRICH, SignalReceived, new_event_id, si
 from ....events.signals.values import Shown, Signal
 from ....projections.signals import answers, queries
 from ...access import ADMIN, LENS_READ, LENS_SUBMIT
+from ...dialects import PLAIN, SIGNALS
 from ...endpoint import Page, Routes
-from ...errors import PLAIN, SIGNALS, HttpError, InvalidRequest
+from ...errors import HttpError, InvalidRequest
 from ...plane import Plane
 from .common import Id, ShortPaging, found
 

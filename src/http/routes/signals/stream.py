@@ -16,8 +16,8 @@ from ....events.signals.models import MODEL_NAMES
 from ....events.signals.values import EventType, Symbol
 from ....projections.signals.feed import Feed, FellBehind, Follower
 from ...access import LENS_READ
+from ...dialects import SIGNALS
 from ...endpoint import WEBSOCKET, Routes
-from ...errors import SIGNALS
 from ...plane import Plane
 from ...sockets import TRY_AGAIN, Hangup, Socket
 
@@ -50,7 +50,7 @@ class StreamQuery(Filters):
 async def stream_decisions(plane: Plane, request: WebSocket, query: StreamQuery) -> Response:
     """Push decisions. With `since`, first those published after that time."""
     feed, follower = plane.signals.feed, Follower(query.given())
-    socket = Socket(plane, request, kind="decisions", limit=MAX_SOCKETS)
+    socket = Socket(plane, request, {"decisions": MAX_SOCKETS})
     await feed.join(follower, query.since)
     return socket.running(
         lambda: _push(socket, feed, follower, query.since),

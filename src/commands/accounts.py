@@ -1,0 +1,108 @@
+"""Decisions about one broker account, and about the states that a bot asks to save."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+from pydantic import BaseModel, Field
+
+from ..events import accounts
+from ..events.accounts import Account, Subscription, Ticker
+from ..events.base import Event
+from ..events.errors import Invalid
+from ..events.inputs import AS_LOWER, NO_BOOLEAN
+from ..events.signals.values import Symbol
+from ..projections.accounts.bot_data import derived_id
+from ..projections.accounts.ledger import AccountState, Holding
+from .errors import NotFound, Refused
+
+MAX_TICKERS = 1000
+
+
+class NoSuchAccount(NotFound):
+    def __init__(self) -> None:
+        super().__init__("Broker account not found")
+
+
+class TickerTerms(BaseModel):
+    quantity: Annotated[int | Annotated[float, Field(allow_inf_nan=False)], NO_BOOLEAN]
+    status: Annotated[str, Field(min_length=1, max_length=64), AS_LOWER] | None = None
+    extra_config: dict[str, Any] | None = None
+
+
+class Terms(BaseModel):
+    """The whole of a subscription. A ticker that is left out goes, and its saved state with it."""
+
+    active: bool = True
+    tickers: dict[Symbol, TickerTerms] = Field(max_length=MAX_TICKERS)
+
+
+def save(state: AccountState, account_id: str, fields: Mapping[str, Any]) -> list[Event]:
+    """Without `access_token`, which is sealed already, the account keeps the one that it has."""
+    if state.account is None and "access_token" not in fields:
+        raise Invalid.field("access_token", "is required for a new account")
+    account = Account(**dict(state.account or {}) | dict(fields))
+    changed = account != state.account
+    return [accounts.AccountSaved(account_id=account_id, account=account)] if changed else []
+
+
+def delete(state: AccountState, account_id: str) -> list[Event]:
+    if state.account is None:
+        raise NoSuchAccount
+    return [accounts.AccountDeleted(account_id=account_id)]
+
+
+def subscribe(
+    state: AccountState, account_id: str, bot_id: str, life: int, terms: Terms, nonce: str
+) -> list[Event]:
+    """A ticker that the subscription has already keeps its id. `nonce` makes the others' new."""
+    if state.account is None:
+        raise NoSuchAccount
+    held = state.subscription(bot_id, life)
+    ids = {symbol: ticker.id for symbol, ticker in held.tickers.items()} if held else {}
+    tickers = {
+        symbol: Ticker(
+            id=ids.get(symbol) or derived_id(nonce, symbol),
+            quantity=ticker.quantity,
+            status=ticker.status or "active",
+            extra_config=ticker.extra_config,
+        )
+        for symbol, ticker in terms.tickers.items()
+    }
+    subscription = Subscription(life=life, active=terms.active, tickers=tickers)
+    if held and held.model_dump_json() == subscription.model_dump_json():  # where true is not 1
+        return []
+    return [
+        accounts.SubscriptionSaved(account_id=account_id, bot_id=bot_id, subscription=subscription)
+    ]
+
+
+def unsubscribe(state: AccountState, account_id: str, bot_id: str, life: int) -> list[Event]:
+    if state.subscription(bot_id, life) is None:
+        raise NotFound("Subscription not found")
+    return [accounts.SubscriptionDeleted(account_id=account_id, bot_id=bot_id)]
+
+
+class Saveable:
+    """Where one bot may save state. It learns nothing here about accounts that are not its own."""
+
+    def __init__(self, bot_id: str, holdings: Sequence[Holding]) -> None:
+        self._bot_id = bot_id
+        self._holdings = {holding.account_id: holding for holding in holdings if holding.live}
+        self._symbols = {
+            derived_id("ticker", symbol): symbol
+            for symbol in {s for h in self._holdings.values() for s in h.subscription.tickers}
+        }
+
+    def save(self, account_id: str, ticker_id: str, state: str) -> accounts.StateSaved:
+        if (holding := self._holdings.get(account_id)) is None:
+            raise Refused("This bot has no active subscription to a connected account with that id")
+        symbol = self._symbols.get(ticker_id, "")
+        if (ticker := holding.subscription.tickers.get(symbol)) is None:
+            raise Refused("The subscription has no ticker with that id")
+        return accounts.StateSaved(
+            bot_id=self._bot_id,
+            account_id=account_id,
+            symbol=symbol,
+            ticker_id=ticker.id,
+            state=state,
+        )

@@ -1,0 +1,98 @@
+"""Broker accounts, the bots that trade them, and the state that those bots save."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, PlainSerializer
+
+from .base import Event, own_stream, token
+from .sealing import Sealed, unless_redacting
+
+
+def account_subject(account_id: str) -> str:
+    return f"botplane.accounts.{account_id}"
+
+
+def token_purpose(account_id: str) -> str:
+    return f"the access token of account {account_id}"
+
+
+class Account(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    account_number: str
+    user_email: str
+    broker: str
+    access_token: Sealed
+    connected: bool
+
+
+class Ticker(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    id: str
+    """New each time that the symbol is added to a subscription. Saved state belongs to it."""
+    quantity: int | float
+    status: str
+    extra_config: dict[str, Any] | None
+
+
+class Subscription(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    life: int
+    """The bot's life in which it was made. Deleting the bot ends that, and so this too."""
+    active: bool
+    tickers: dict[str, Ticker]
+
+
+class AccountSaved(Event, name="account.saved"):
+    """An admin added or changed a broker account. This is the whole of it."""
+
+    account_id: str
+    account: Account
+
+
+class AccountDeleted(Event, name="account.deleted"):
+    """The account is gone, and its subscriptions with it."""
+
+    account_id: str
+
+
+class SubscriptionSaved(Event, name="account.subscription_saved"):
+    """An admin set what a bot trades on an account. This is the whole of it."""
+
+    account_id: str
+    bot_id: str
+    subscription: Subscription
+
+
+class SubscriptionDeleted(Event, name="account.subscription_deleted"):
+    """The bot no longer trades the account."""
+
+    account_id: str
+    bot_id: str
+
+
+ACCOUNTS = own_stream(
+    "accounts",
+    "Broker accounts, and which bots trade them",
+    [AccountSaved, AccountDeleted, SubscriptionSaved, SubscriptionDeleted],
+)
+
+
+def state_subject(bot_id: str) -> str:
+    return f"botplane.states.{token(bot_id)}"
+
+
+class StateSaved(Event, name="state.saved"):
+    """A bot saved its state for one ticker of one account, in place of the last."""
+
+    bot_id: str
+    account_id: str
+    symbol: str
+    ticker_id: str
+    state: Annotated[str, PlainSerializer(unless_redacting)]
+    """JSON text, so that every number keeps its spelling. Shown to the bot alone."""
+
+
+STATES = own_stream("states", "What bots have saved, to go on from after a restart", [StateSaved])

@@ -1,0 +1,112 @@
+"""Reports: what agents say about their jobs, and about the orders that jobs belong to."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, TypeAdapter, ValidationError
+
+from . import inputs
+from .base import Event, Stream, token
+from .errors import Invalid
+from .fleet import Label
+from .inputs import AS_LOWER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
+
+MAX_TITLE = 120
+MAX_SLOT = 1000
+
+_INSTANT: TypeAdapter[datetime] = TypeAdapter(Instant)
+_NOT_SECONDS = 2e10  # from here on, as for every time, a number is in milliseconds
+
+
+def _as_seconds(value: Any) -> float:
+    """Plain seconds are kept to the last digit, which a datetime would not do."""
+    try:
+        moment = _INSTANT.validate_python(value)
+    except ValidationError as error:
+        raise ValueError(str(inputs.explain(error))) from None
+    return value if type(value) in (int, float) and value < _NOT_SECONDS else moment.timestamp()
+
+
+def _one_line(title: str) -> str:
+    return " ".join(title.splitlines())[:MAX_TITLE]
+
+
+Id = Annotated[str, Field(min_length=1, max_length=128), WITHOUT_CONTROLS]
+Role = Annotated[str, Field(min_length=1, max_length=64), WITHOUT_CONTROLS]
+Int64 = Annotated[int, Field(ge=-(2**63), lt=2**63), NO_BOOLEAN]
+Priority = Annotated[int, Field(ge=1, le=3), NO_BOOLEAN]
+Seconds = Annotated[float, BeforeValidator(_as_seconds)]
+Title = Annotated[str, AfterValidator(_one_line)]
+JobState = Literal["queued", "running", "blocked", "done", "failed", "cancelled"]
+
+
+class _Named(BaseModel):
+    id: Id
+
+
+class Report(Event):
+    """The whole of a job or an order. One with an older `updated_at` than the last is ignored."""
+
+    chat_id: Int64
+    title: Title
+    priority: Priority | None = Field(None, description="1 is first. By default 2")
+    updated_at: Seconds | None = Field(None, description="By default, when the broker gets it")
+
+    @property
+    def id(self) -> str:
+        return getattr(self, f"{self.type_name}_id") or ""
+
+    @property
+    def subject(self) -> str:
+        return f"botplane.{self.type_name}.{token(self.id)}"
+
+    def about(self, *ids: str) -> Self:
+        """With the id that its subject or path gives, in one of these spellings."""
+        field = f"{self.type_name}_id"
+        if not self.id:
+            return self.model_copy(update={field: inputs.validate(_Named, {"id": ids[0]}).id})
+        if self.id not in ids:
+            raise Invalid.field(field, "does not agree with the id that it was sent to")
+        return self
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
+
+
+class JobReport(Report, name="job"):
+    """A job's whole current state."""
+
+    job_id: Id | None = None
+    role: Role
+    state: Annotated[JobState, AS_LOWER]
+    request_type: Label | None = Field(None, description="By default `task`")
+    owner: Label | None = None
+    user_id: Int64 | None = None
+    parent_job_id: Label | None = Field(None, description="The id of its order")
+    created_at: Seconds | None = Field(None, description="By default, its first `updated_at`")
+    live_phase: Label | None = None
+    live_workspace_slot: Annotated[int, Field(ge=0, le=MAX_SLOT), NO_BOOLEAN] | None = None
+
+
+class OrderReport(Report, name="order"):
+    """An order's whole current state."""
+
+    order_id: Id | None = None
+    status: Annotated[Role, AS_LOWER] = Field(description="Only `active` orders are shown")
+
+
+def _decode(subject: str, body: bytes) -> Report:
+    _, kind, named = subject.split(".", 2)
+    report: Report = inputs.parse(JobReport if kind == "job" else OrderReport, body)
+    return report.about(unquote(named, errors="surrogateescape"), named)
+
+
+JOBS = Stream(
+    domain="jobs",
+    description="Every report about a job or an order",
+    subjects=("botplane.job.>", "botplane.order.>"),
+    events=(JobReport, OrderReport),
+    decode=_decode,
+    written_by_bots=True,
+)

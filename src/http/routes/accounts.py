@@ -1,0 +1,137 @@
+"""Broker accounts, and the subscriptions by which bots trade them."""
+
+import secrets
+from typing import Annotated, Any
+from uuid import UUID
+
+from pydantic import BaseModel, Field
+
+from ...commands import accounts as decisions
+from ...commands.errors import NotFound
+from ...events.accounts import account_subject, token_purpose
+from ...events.fleet import BotId
+from ...projections.accounts.bot_data import derived_id
+from ...projections.accounts.ledger import Holding
+from ..access import ADMIN
+from ..endpoint import Page, Paging, Routes
+from ..plane import Plane
+from .fleet import existing_bot
+
+routes = Routes("Broker accounts")
+
+ACCOUNT = "/api/v1/broker-accounts/{account_id}"
+SUBSCRIPTIONS = "/api/v1/bots/{bot_id}/subscriptions"
+MISSING = {404: "No such account, bot or subscription"}
+
+Filled = Annotated[str, Field(min_length=1, max_length=256)]
+
+
+class AccountFields(BaseModel):
+    account_number: Filled
+    user_email: Filled
+    broker: Filled
+    access_token: str | None = Field(
+        None, min_length=1, max_length=16_384, description="Never shown again. Left out, it stays"
+    )
+    connected: bool = True
+
+
+class BrokerAccount(BaseModel):
+    id: str
+    account_number: str
+    user_email: str
+    broker: str
+    connected: bool
+
+
+@routes("GET", "/api/v1/broker-accounts", access=ADMIN)
+async def list_accounts(plane: Plane, query: Paging) -> Page[BrokerAccount]:
+    """List the broker accounts, by id."""
+    accounts = await plane.ledger.accounts()
+    return query.cut([BrokerAccount(id=key, **dict(account)) for key, account in accounts])
+
+
+@routes("GET", ACCOUNT, access=ADMIN, also=MISSING)
+async def get_account(plane: Plane, account_id: UUID) -> BrokerAccount:
+    """Show a broker account, without its token."""
+    state, _ = await plane.ledger.load(account_subject(str(account_id)))
+    if state.account is None:
+        raise decisions.NoSuchAccount
+    return BrokerAccount(id=str(account_id), **dict(state.account))
+
+
+@routes("PUT", ACCOUNT, access=ADMIN)
+async def put_account(plane: Plane, account_id: UUID, body: AccountFields) -> BrokerAccount:
+    """Add or change a broker account."""
+    key, fields = str(account_id), body.model_dump(exclude={"access_token"})
+    if body.access_token:
+        fields["access_token"] = plane.sealer.seal(body.access_token, token_purpose(key))
+    await plane.decide(plane.ledger, account_subject(key), lambda s: decisions.save(s, key, fields))
+    return BrokerAccount(id=key, **fields)
+
+
+@routes("DELETE", ACCOUNT, access=ADMIN, status=204, also=MISSING)
+async def delete_account(plane: Plane, account_id: UUID) -> None:
+    """Delete a broker account, with its subscriptions."""
+    key = str(account_id)
+    await plane.decide(plane.ledger, account_subject(key), lambda s: decisions.delete(s, key))
+
+
+class SubscribedTicker(BaseModel):
+    ticker_id: str
+    quantity: int | float
+    status: str
+    extra_config: dict[str, Any] | None
+
+
+class BotSubscription(BaseModel):
+    account_id: str
+    active: bool
+    tickers: dict[str, SubscribedTicker]
+
+    @classmethod
+    def of(cls, holding: Holding) -> "BotSubscription":
+        tickers = {
+            symbol: SubscribedTicker(ticker_id=derived_id("ticker", symbol), **dict(ticker))
+            for symbol, ticker in holding.subscription.tickers.items()
+        }
+        return cls(
+            account_id=holding.account_id, active=holding.subscription.active, tickers=tickers
+        )
+
+
+@routes("GET", SUBSCRIPTIONS, access=ADMIN, also=MISSING)
+async def list_subscriptions(plane: Plane, bot_id: BotId, query: Paging) -> Page[BotSubscription]:
+    """List a bot's subscriptions, active or not, by account id."""
+    holdings = await plane.ledger.holdings(bot_id, (await existing_bot(plane, bot_id)).life)
+    return query.cut([BotSubscription.of(holding) for holding in holdings])
+
+
+@routes("PUT", SUBSCRIPTIONS + "/{account_id}", access=ADMIN, also=MISSING)
+async def put_subscription(
+    plane: Plane, bot_id: BotId, account_id: UUID, body: decisions.Terms
+) -> BotSubscription:
+    """Set what a bot trades on an account."""
+    key, life, nonce = (
+        str(account_id),
+        (await existing_bot(plane, bot_id)).life,
+        secrets.token_hex(),
+    )
+    await plane.decide(
+        plane.ledger,
+        account_subject(key),
+        lambda state: decisions.subscribe(state, key, bot_id, life, body, nonce),
+    )
+    for holding in await plane.ledger.holdings(bot_id, life):
+        if holding.account_id == key:
+            return BotSubscription.of(holding)
+    raise NotFound("The subscription was deleted as soon as it was made")
+
+
+@routes("DELETE", SUBSCRIPTIONS + "/{account_id}", access=ADMIN, status=204, also=MISSING)
+async def delete_subscription(plane: Plane, bot_id: BotId, account_id: UUID) -> None:
+    """End a subscription. The state that the bot saved for it goes too."""
+    key, life = str(account_id), (await existing_bot(plane, bot_id)).life
+    await plane.decide(
+        plane.ledger, account_subject(key), lambda s: decisions.unsubscribe(s, key, bot_id, life)
+    )

@@ -1,0 +1,111 @@
+"""The bot data contract: a bot loads its accounts, and saves its state."""
+
+import asyncio
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field
+from starlette.responses import Response
+
+from ...commands.accounts import Saveable
+from ...commands.errors import Refused
+from ...events import exact, inputs
+from ...events.accounts import state_subject
+from ...events.errors import Invalid
+from ...events.fleet import bot_subject
+from ...events.inputs import AS_LOWER
+from ...projections.accounts.bot_data import BotData, Camel, bot_data
+from ...projections.accounts.states import saved_states
+from ..access import OWN_KEY, PUBLIC
+from ..dialects import BOT_DATA
+from ..endpoint import Routes
+from ..errors import HttpError
+from ..plane import Plane
+
+routes = Routes("Bot data", BOT_DATA)
+
+MAX_STATES = 1000
+REFUSALS = {400: "Not a slug", 404: "No such bot"}
+
+
+@routes("GET", "/api/bots", access=PUBLIC, also={400: "Always"})
+async def get_without_slug() -> Response:
+    """Say that the slug is missing."""
+    raise HttpError(400, "Bot slug is required")
+
+
+@routes("GET", "/api/bots/{slug}", access=OWN_KEY, also=REFUSALS, quiet=True)
+async def get_bot_data(plane: Plane, slug: str) -> BotData | Response:
+    """Give a bot its connected accounts with an active subscription, and its saved state."""
+    life = plane.roster.known(bot_subject(slug))[0].life
+    live = [holding for holding in await plane.ledger.holdings(slug, life) if holding.live]
+    tickers = [ticker.id for holding in live for ticker in holding.subscription.tickers.values()]
+    return _answer(bot_data(slug, life, live, await saved_states(plane.views, tickers)))
+
+
+class States(BaseModel):
+    states: list[Any] = Field(
+        max_length=MAX_STATES, description="Each `{accountId, tickerId, state}`"
+    )
+
+
+class StateItem(Camel):
+    account_id: Annotated[str, AS_LOWER]
+    ticker_id: Annotated[str, AS_LOWER]
+    state: dict[str, Any]
+
+
+class SaveSummary(BaseModel):
+    total: int
+    succeeded: int
+    failed: int
+
+
+class SavedItem(BaseModel):
+    status: Literal["success"]
+    data: StateItem
+
+
+class FailedItem(BaseModel):
+    status: Literal["error"]
+    error: str
+
+
+class SavedStates(BaseModel):
+    success: bool = Field(description="Whether every item was saved")
+    summary: SaveSummary
+    results: list[SavedItem | FailedItem]
+
+
+@routes("POST", "/api/bots/{slug}/state", access=OWN_KEY, also=REFUSALS, quiet=True)
+async def save_bot_state(
+    plane: Plane, slug: str, body: States, raw: bytes
+) -> SavedStates | Response:
+    """Save states, each in place of the last for its account and ticker. Each fails alone."""
+    life = plane.roster.known(bot_subject(slug))[0].life
+    saveable = Saveable(slug, await plane.ledger.holdings(slug, life))
+
+    async def save(given: Any, as_spelled: Any) -> dict[str, Any]:
+        try:
+            if not isinstance(given, dict):
+                raise Refused("An item must be an object with accountId, tickerId and state")
+            item, state = inputs.validate(StateItem, given), exact.dumps(as_spelled.get("state"))
+            event = saveable.save(item.account_id, item.ticker_id, state)
+            await plane.log.publish(state_subject(slug), event.encode())
+        except (Invalid, Refused) as error:
+            return {"status": "error", "error": str(error)}
+        data = {
+            "accountId": item.account_id,
+            "tickerId": item.ticker_id,
+            "state": exact.Verbatim(state),
+        }
+        return {"status": "success", "data": data}
+
+    # Sent in order without waiting for one another, so of two for one ticker the later stays.
+    results = await asyncio.gather(*map(save, body.states, exact.loads(raw)["states"]))
+    failed = sum(result["status"] == "error" for result in results)
+    summary = {"total": len(results), "succeeded": len(results) - failed, "failed": failed}
+    return _answer(exact.dumps({"success": not failed, "summary": summary, "results": results}))
+
+
+def _answer(text: str) -> Response:
+    return Response(text, headers={"Cache-Control": "no-store"}, media_type="application/json")

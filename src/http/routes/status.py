@@ -1,0 +1,67 @@
+"""The job status contract: a snapshot, and a stream of them. Each has a second, older path."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from pydantic import BaseModel, Field
+from starlette.requests import HTTPConnection, Request
+from starlette.responses import Response
+
+from ...events.jobs import Int64
+from ...projections.jobs.snapshot import Snapshot
+from ..access import STATUS
+from ..dialects import JOB_STATUS
+from ..endpoint import Routes
+from ..errors import HttpError
+from ..plane import Plane
+from ..streams import EventStream
+
+routes = Routes("Job status", JOB_STATUS, prefixes=("/api/v1/status", "/api/status"))
+
+MAX_STREAMS = 5000
+TOO_MANY = {429: "Too many from this address"}
+SSE = "text/event-stream"
+
+
+class StatusQuery(BaseModel):
+    chat_id: Int64 | None = Field(None, description="Only this chat's jobs and orders")
+
+
+def _within_rate(plane: Plane, request: HTTPConnection) -> None:
+    if plane.jobs.rate.spend(plane.gate.address(request)):
+        raise HttpError(429, "Rate limit exceeded", headers={"Retry-After": "1"})
+
+
+@routes(
+    "GET", "/api/status/snapshot", access=STATUS, throttle=_within_rate, also=TOO_MANY, quiet=True
+)
+@routes(
+    "GET",
+    "/api/v1/status/snapshot",
+    access=STATUS,
+    throttle=_within_rate,
+    also=TOO_MANY,
+    quiet=True,
+)
+async def get_status(plane: Plane, query: StatusQuery) -> Snapshot | Response:
+    """Show the active orders, and what each worker is doing and will do next."""
+    snapshot = await plane.jobs.board.snapshot(query.chat_id)
+    return Response(snapshot, headers=JOB_STATUS.headers, media_type="application/json")
+
+
+@routes("GET", "/api/status/stream", access=STATUS, media_type=SSE, also=TOO_MANY)
+@routes("GET", "/api/v1/status/stream", access=STATUS, media_type=SSE, also=TOO_MANY)
+async def stream_status(plane: Plane, request: Request, query: StatusQuery) -> Response:
+    """Send a snapshot at once, and another whenever something in its scope changes."""
+
+    async def frames() -> AsyncGenerator[bytes]:
+        async with aclosing(plane.jobs.board.watch(query.chat_id)) as snapshots:
+            async for generated_at, text in snapshots:
+                yield f"event: snapshot\nid: {int(generated_at * 1000)}\ndata: {text}\n\n".encode()
+
+    await plane.views.ping()
+    limits = {
+        "status": MAX_STREAMS,
+        f"status for {plane.gate.address(request)}": plane.jobs.streams_per_address or MAX_STREAMS,
+    }
+    return EventStream(plane, frames(), limits, headers=JOB_STATUS.headers)

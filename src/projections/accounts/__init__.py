@@ -1,0 +1,1 @@
+"""Broker accounts and subscriptions, in memory, and the table of what bots have saved."""

@@ -1,0 +1,31 @@
+"""The latest state that a bot has saved for each of its tickers."""
+
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
+
+from sqlalchemy import Column, Text
+
+from ...events import accounts
+from ...events.base import Recorded
+from ..base import Bytewise, Projection
+from ..views import Views
+from ..writer import Writer, among
+
+STATES = Projection("states", accounts.STATES, version=1, only_latest_by=attrgetter("ticker_id"))
+
+states = STATES.table(
+    "states", Column("ticker_id", Bytewise, primary_key=True), Column("state", Text, nullable=False)
+)
+
+
+@STATES.fold
+async def keep_latest(tables: Writer, batch: Sequence[Recorded[accounts.StateSaved]]) -> None:
+    latest = {recorded.event.ticker_id: recorded.event.state for recorded in batch}
+    await tables.save(states, [{"ticker_id": key, "state": state} for key, state in latest.items()])
+
+
+async def saved_states(views: Views, ticker_ids: Iterable[str]) -> dict[str, str]:
+    """As JSON texts. A bot that restarts must never get an older state than it last saved."""
+    await views.catch_up(STATES)
+    rows = await views.rows(states.select().where(among(states.c.ticker_id, ticker_ids)))
+    return {row["ticker_id"]: row["state"] for row in rows}
