@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import fleet, signals
+from . import fleet, jobs, signals
 
 BENCHMARKS = {
     "rebuild": fleet.rebuild,
@@ -14,6 +14,8 @@ BENCHMARKS = {
     "list": fleet.listing,
     "submit": signals.submit,
     "latency": signals.latency,
+    "snapshot": jobs.snapshot,
+    "audience": jobs.audience,
 }
 
 

@@ -39,7 +39,7 @@ def pytest_sessionfinish(session):
 def server(tmp_path_factory):
     """Shared by the tests that keep to bots of their own and break nothing."""
     with Server(tmp_path_factory.mktemp("shared")) as running:
-        yield running.start()
+        yield running.start(cold=True)
         assert "Traceback" not in running.output
 
 

@@ -4,6 +4,7 @@ A token's header chooses at most which key is used. The algorithm is always the 
 """
 
 import asyncio
+import json
 import math
 import time
 from contextlib import suppress
@@ -65,10 +66,11 @@ class KeySet:
         self._tls = httpx.create_ssl_context()
 
     async def named(self, key_id: str | None) -> list[jwt.PyJWK]:
-        if not self._matching(key_id):
+        old, failing = self._age() > FRESH_SECONDS, self._tried_at > self._fetched_at
+        if not self._matching(key_id) or (old and not failing):
             await asyncio.shield(self._refresh())
-        elif self._age() > FRESH_SECONDS:
-            self._refresh()
+        elif old:
+            self._refresh()  # a provider that is down must not slow every request
         if self._age() > USABLE_SECONDS:
             raise Unavailable("The identity provider's keys cannot be fetched")
         return self._matching(key_id)
@@ -89,14 +91,15 @@ class KeySet:
         await asyncio.sleep(max(0, self._tried_at + _BETWEEN_FETCHES - time.monotonic()))
         try:
             async with asyncio.timeout(_FETCH_SECONDS):
-                published = jwt.PyJWKSet.from_json(await self._download()).keys
+                listed = json.loads(await self._download())["keys"]
+            published = jwt.PyJWKSet(listed).keys if listed != [] else []
         except Exception as error:  # whatever a provider sends, the keys that we have stay
             logger.warning("cannot fetch the JWKS", reason=repr(error))
+            self._tried_at = time.monotonic()
         else:
             signing = [key for key in published if key.public_key_use in (None, "sig")]
             self._keys = [key for key in signing if key.key_type != "oct"]  # public, so no secret
-            self._fetched_at = time.monotonic()
-        self._tried_at = time.monotonic()
+            self._fetched_at = self._tried_at = time.monotonic()
 
     async def _download(self) -> str:
         body = b""

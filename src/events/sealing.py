@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import os
+from contextlib import suppress
 from typing import Annotated
 
 from cryptography.exceptions import InvalidTag
@@ -59,6 +60,13 @@ class Sealer:
         nonce = os.urandom(_NONCE_BYTES)
         sealed = self._cipher.encrypt(nonce, secret.encode(), purpose.encode())
         return _FORMAT + base64.urlsafe_b64encode(nonce + sealed).decode().rstrip("=")
+
+    def reseal(self, held: str | None, secret: str, purpose: str) -> str:
+        """`held` if it holds `secret` already, so that giving a secret again changes nothing."""
+        with suppress(CannotUnseal):
+            if held and self.unseal(held, purpose) == secret:
+                return held
+        return self.seal(secret, purpose)
 
     def unseal(self, sealed: str, purpose: str) -> str:
         try:

@@ -159,9 +159,7 @@ def test_subjects_and_headers_that_no_client_library_can_read(server, suffix, he
 
 def test_rejected_messages_are_counted(server):
     def counted():
-        lines = server.admin.get("/api/v1/metrics").text.splitlines()
-        prefix = 'botplane_messages_rejected_total{projection="heartbeats"}'
-        return float(next(line for line in lines if line.startswith(prefix)).split()[1])
+        return server.metric('botplane_messages_rejected_total{projection="heartbeats"}')
 
     before = counted()
     server.wire().request("botplane.heartbeat.x", b"?")

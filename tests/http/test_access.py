@@ -9,13 +9,25 @@ from websockets.sync.client import connect
 from botplane.http.routes import MODULES
 from tests.support.server import bot_path, unique
 
-EVERYONE = {"nobody", "admin", "ingest", "bot", "lens:submit", "lens:read", "lens:admin"}
+BOT = unique()
+
+EVERYONE = {
+    "nobody",
+    "admin",
+    "ingest",
+    "bot",
+    "another bot",
+    "status",
+    "lens:submit",
+    "lens:read",
+    "lens:admin",
+}
 ADMIN = {"admin"}
 READERS = {"admin", "lens:read", "lens:admin"}
 LENS_ADMINS = {"admin", "lens:admin"}
 
 MAY = {
-    "POST /ingest/heartbeat": {"admin", "ingest", "bot"},
+    "POST /ingest/heartbeat": {"admin", "ingest", "bot", "another bot"},
     "GET /bots": ADMIN,
     "GET /api/v1/fleet/summary": ADMIN,
     "GET /api/v1/bots/{bot_id}": ADMIN,
@@ -45,6 +57,22 @@ MAY = {
     "POST /api/v1/llm-configs/{model_name}/test": LENS_ADMINS,
     "POST /api/v1/llm-configs/{model_name}/enable": LENS_ADMINS,
     "POST /api/v1/llm-configs/{model_name}/disable": LENS_ADMINS,
+    "PUT /api/v1/jobs/{job_id}": {"admin", "ingest"},
+    "PUT /api/v1/orders/{order_id}": {"admin", "ingest"},
+    "GET /api/v1/status/snapshot": {"admin", "status"},
+    "GET /api/v1/status/stream": {"admin", "status"},
+    "GET /api/status/snapshot": {"admin", "status"},
+    "GET /api/status/stream": {"admin", "status"},
+    "GET /api/v1/broker-accounts": ADMIN,
+    "GET /api/v1/broker-accounts/{account_id}": ADMIN,
+    "PUT /api/v1/broker-accounts/{account_id}": ADMIN,
+    "DELETE /api/v1/broker-accounts/{account_id}": ADMIN,
+    "GET /api/v1/bots/{bot_id}/subscriptions": ADMIN,
+    "PUT /api/v1/bots/{bot_id}/subscriptions/{account_id}": ADMIN,
+    "DELETE /api/v1/bots/{bot_id}/subscriptions/{account_id}": ADMIN,
+    "GET /api/bots": EVERYONE,
+    "GET /api/bots/{slug}": {"bot"},
+    "POST /api/bots/{slug}/state": {"bot"},
     "GET /api/v1/log": ADMIN,
     "GET /api/v1/log/rejected": ADMIN,
     "GET /api/v1/live": ADMIN,
@@ -63,12 +91,15 @@ MAY = {
 @pytest.fixture(scope="module")
 def holders(server):
     """Each secret is presented in every way, so that none opens a door in another's place."""
-    server.admin.put(path := bot_path(unique()))
+    server.admin.put(path := bot_path(BOT))
+    server.admin.put(other := bot_path(unique()))
     secrets = {
         "nobody": "guess",
         "admin": server.secrets["ADMIN_TOKEN"],
         "ingest": server.secrets["BOTPLANE_INGEST_TOKEN"],
         "bot": server.admin.post(f"{path}/keys").json()["api_key"],
+        "another bot": server.admin.post(f"{other}/keys").json()["api_key"],
+        "status": server.secrets["BOT_STATUS_HTTP_TOKEN"],
         "lens:submit": server.secrets["AUTH_TOKEN_SUBMIT"],
         "lens:read": server.secrets["AUTH_TOKEN_READ"],
         "lens:admin": server.secrets["AUTH_TOKEN_ADMIN"],
@@ -83,11 +114,15 @@ def admitted(client, method, path):
     if method == "WEBSOCKET":
         url = str(client.base_url.join(path).copy_with(scheme="ws"))
         try:
-            with connect(url, additional_headers=dict(client.headers), proxy=None):
+            with connect(
+                url,
+                additional_headers={n: v for n, v in client.headers.items() if n != "connection"},
+                proxy=None,
+            ):
                 return True
         except InvalidStatus as refusal:
             return refusal.response.status_code not in (401, 403)
-    with client.stream(method, re.sub("{.*?}", "nothing", path)) as response:
+    with client.stream(method, re.sub("{.*?}", "nothing", path.replace("{slug}", BOT))) as response:
         return response.status_code not in (401, 403)
 
 

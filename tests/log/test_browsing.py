@@ -83,8 +83,7 @@ def test_a_cursor_that_is_not_ours_is_refused(server, cursor):
 
 
 def open_streams(server):
-    lines = server.admin.get("/api/v1/metrics").text.splitlines()
-    return float(next(x for x in lines if x.startswith("botplane_open_streams")).split()[1])
+    return server.metric("botplane_open_streams")
 
 
 def test_streams_are_limited_and_leave_nothing_behind(server):

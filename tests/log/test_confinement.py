@@ -10,6 +10,10 @@ from tests.support.wire import Refused, Wire
 FORGED = {"type": "bot.registered", "version": 1, "data": {"bot_id": "forged"}}
 OUT_OF_BOUNDS = [
     "botplane.fleet.bot.forged",
+    "botplane.signals.decided.forged",
+    "botplane.models.chatgpt",
+    "botplane.accounts.forged",
+    "botplane.states.forged",
     "botplane.bookmark.watchdog",
     "$JS.API.STREAM.NAMES",
     "$JS.API.STREAM.MSG.GET.BOTPLANE_FLEET",

@@ -26,11 +26,13 @@ class Writers:
         self._nats_url = server.nats_url()
 
     def run(self, kind):
+        """None runs far ahead of the slowest, which would only make the checks take longer."""
         with suppress(OSError):
             ids = (f"{kind}-{number}" for number in itertools.count())
             while not self.done.is_set():
                 with suppress(OSError, httpx.TransportError):
-                    getattr(self, kind)(ids)
+                    if len(self.acknowledged[kind]) < len(self.acknowledged["admin"]) + 300:
+                        getattr(self, kind)(ids)
                 self.done.wait(0.005)
 
     def http(self, ids):

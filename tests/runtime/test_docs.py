@@ -20,7 +20,7 @@ def blocks(page, language):
 
 
 def test_the_readme_puts_two_bots_in_the_fleet(new_server):
-    server = new_server().start()
+    server = new_server().start(cold=True)
     (server.home / ".venv").symlink_to(sys.prefix)
     (server.home / "bot.py").write_text(blocks("README.md", "python")[0])
     _, credentials, curl, look = blocks("README.md", "sh")[:4]

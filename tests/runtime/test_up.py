@@ -190,7 +190,7 @@ def test_each_identity_works_inside_private_folders_and_loosens_none(new_server)
         commands.append(("unshare", "--user", "--map-user=1234", "--map-group=1234", *commands[1]))
     for number, command in enumerate(commands, 1):
         server.command = command
-        server.start().beat(f"bot-{number}")
+        server.start(cold=True).beat(f"bot-{number}")
         server.settle()
         assert server.get("/bots")["total"] == number
         server.stop()

@@ -149,6 +149,14 @@ async def test_unknown_keys_share_a_fetch_and_known_ones_outlast_an_outage(provi
         await keys.named("RS256")
 
 
+async def test_a_withdrawn_key_is_refused_as_soon_as_the_set_is_old(provider, monkeypatch):
+    keys = identity.KeySet(provider.url)
+    assert len(await keys.named("RS256")) == 1
+    provider.keys = []
+    monkeypatch.setattr(identity, "FRESH_SECONDS", 0)
+    assert await keys.named("RS256") == []
+
+
 def test_with_no_authentication_the_network_rule_and_the_rate_limit_still_hold(new_desk):
     def submit(address):
         return desk.anyone.post(

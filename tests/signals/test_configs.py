@@ -42,6 +42,8 @@ def test_the_life_of_a_configuration(desk):
     valid = desk.get(f"{PATH}/ChatGPT")
     assert valid == EXAMPLE | {"validation_status": "ok", "last_validated_at": ANY}
     assert valid["last_validated_at"].endswith("Z")
+    desk.admin.put(f"{PATH}/chatgpt", json=body)
+    assert desk.get(f"{PATH}/chatgpt") == valid
 
     assert desk.admin.patch(f"{PATH}/chatgpt", json={"enabled": False}).json() == valid | {
         "enabled": False

@@ -142,6 +142,7 @@ def test_what_real_senders_send_is_taken(desk):
         ("source", "x" * 129, "must have at most 128 characters"),
         ("source", "a\0", "must not contain a NUL character"),
         ("ts_utc", "yesterday", ANY),
+        ("ts_utc", "20260214083500", ANY),
     ],
     ids=lambda value: str(value)[:20],
 )

@@ -12,6 +12,7 @@ from botplane.adapters.errors import Failed
 from botplane.adapters.market import Market, Paced
 from botplane.adapters.market.clock import Clock
 from botplane.events.signals.values import Enrichment, QualityFlags, Signal
+from tests.support.desk import EXAMPLE
 from tests.support.exchange import Exchange, candle
 from tests.support.waiting import soon
 
@@ -317,3 +318,19 @@ async def test_busy_coins_keep_their_prices_and_leave_room_for_a_new_one(market,
     assert (found[0].mid_price, found[0].quality_flags.missing_data) == (42000, ["spread_bps"])
     assert len((await market.enrich(signal("ARB"))).timeframes) == 3
     assert sum(WEIGHTS[body["type"]] for body in exchange.requests) <= 1200
+
+
+async def test_retries_of_a_failing_coin_leave_the_budget_to_the_others(market, exchange, time):
+    def about(symbol):
+        return market.enrich(Signal(**EXAMPLE | {"symbol": symbol}))
+
+    exchange.failing["candleSnapshot"] = 503
+    for _ in range(100):
+        time.now += 0.5
+        with pytest.raises(Failed):
+            await about("SOL")
+    exchange.failing.clear()
+    for symbol in ("BTC", "ETH", "ADA", "APE"):
+        assert (await about(symbol)).coin == symbol
+    time.now += 4
+    assert len((await about("SOL")).timeframes) == 3

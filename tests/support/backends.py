@@ -1,12 +1,18 @@
 """NATS and Postgres with no botplane on top: for tests of its parts, and as outside servers."""
 
 import asyncio
+import atexit
+import json
+import shutil
 import socket
 import subprocess
+import tempfile
 import threading
 import uuid
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 
 import asyncpg
 
@@ -51,12 +57,12 @@ def plain_nats(folder, *flags):
 
 
 @contextmanager
-def plain_postgres(folder):
+def plain_postgres(folder, password="password"):
     """Yields a function that makes an empty database and returns its URL."""
     started, done = Future(), threading.Event()
 
     async def serve():
-        postgres = Postgres(folder / "postgres", "password")
+        postgres = Postgres(folder / "postgres", password)
         try:
             async with postgres.running():
                 started.set_result(postgres.url)
@@ -77,3 +83,13 @@ def plain_postgres(folder):
     finally:
         done.set()
         thread.join()
+
+
+@cache
+def fresh_folder():
+    """A data folder that holds an empty Postgres cluster and its password, and nothing else."""
+    folder = Path(tempfile.mkdtemp(prefix="botplane-"))
+    atexit.register(shutil.rmtree, folder)
+    with plain_postgres(folder, password := uuid.uuid4().hex):
+        (folder / "secrets.json").write_text(json.dumps({"postgres_password": password}))
+    return folder

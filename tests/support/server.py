@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import psutil
 
 from botplane.events.signals.models import PROVIDERS
 
+from .backends import fresh_folder
 from .waiting import eventually
 from .wire import Wire
 
@@ -79,8 +81,10 @@ class Server:
                 **options,
             )
 
-    def start(self, ready=True, **options):
-        """Restarts keep their ports."""
+    def start(self, ready=True, cold=False, **options):
+        """Restarts keep their ports. Unless `cold`, a first start is spared running initdb."""
+        if not (cold or self.data.exists() or "BOTPLANE_DATABASE_URL" in self.settings):
+            shutil.copytree(fresh_folder(), self.data)
         self.launch(**options)
         return self.attach(ready)
 
@@ -182,6 +186,11 @@ class Server:
         response = self.admin.get(path, params=query or None)
         assert response.status_code == 200, response.text
         return response.json()
+
+    def metric(self, name):
+        """`name` includes the labels, as they are written."""
+        lines = self.admin.get("/api/v1/metrics").text.splitlines()
+        return float(next(line for line in lines if line.startswith(f"{name} ")).split()[-1])
 
     def beat(self, bot_id, **fields):
         response = self.ingest.post("/ingest/heartbeat", json={"bot_id": bot_id, **fields})

@@ -3,7 +3,7 @@
 A request is charged at once, before anything is awaited, so callers cannot overspend together.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -67,16 +67,16 @@ class Feed:
     async def book(self, coin: str) -> Book | None:
         return await self._get(self._books, coin, "l2Book", partial(self._load_book, coin)).value()
 
-    def series(self, coin: str) -> dict[str, Entry[Series]]:
+    def series(self, coin: str, intervals: Collection[str] = INTERVALS) -> dict[str, Entry[Series]]:
         """Start on every timeframe or on none: under a burst, some coins then get through."""
         kind = "candleSnapshot"
-        if missing := sum(f"{interval} {coin}" not in self._series for interval in INTERVALS):
+        if missing := sum(f"{interval} {coin}" not in self._series for interval in intervals):
             self._client.budget.require(kind, missing * WEIGHTS[kind])
         return {
             interval: self._get(
                 self._series, f"{interval} {coin}", kind, partial(self._load_series, coin, interval)
             )
-            for interval in INTERVALS
+            for interval in intervals
         }
 
     def forget_series(self, coin: str) -> None:

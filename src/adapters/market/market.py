@@ -1,5 +1,7 @@
 """A signal's enrichment: what it cannot do without, and which gaps are only flagged."""
 
+from collections.abc import Collection
+
 from ...events.signals.values import (
     Derivatives,
     Enrichment,
@@ -11,13 +13,15 @@ from ...events.signals.values import (
 from ..errors import Failed
 from .clock import Clock
 from .errors import RATE_LIMITED, Paced, provider_error, unknown_symbol
-from .feed import Feed
+from .feed import INTERVALS, Feed
 from .indicators import rescale
 from .replies import Context
 from .symbols import Listing
 
 LISTING_SECONDS = 300.0
 OLD_BOOK_SECONDS = 10.0
+FAILURES_BEFORE_PROBING = 2
+PROBE_SECONDS = 4.0
 MAX_DRIFT_BPS = 1e12
 
 
@@ -34,6 +38,7 @@ class Market:
         self._with_derivatives = profile == "crypto_perps_v1"
         self._clock = clock or Clock()
         self._feed = Feed(base_url, self._clock, timeout)
+        self._ailing: dict[str, tuple[int, float]] = {}
 
     async def enrich(self, signal: Signal) -> Enrichment:
         """Raises `Failed`, and leaves trying again to the caller."""
@@ -78,9 +83,29 @@ class Market:
         raise unknown_symbol(symbol)
 
     async def _timeframes(self, listing: Listing, flags: QualityFlags) -> dict[str, Indicators]:
+        """A coin whose candles keep failing is only probed, which leaves the budget to the rest."""
+        coin, (failures, failed_at) = listing.coin, self._ailing.get(listing.coin, (0, 0.0))
+        probing = failures >= FAILURES_BEFORE_PROBING
+        if probing and (wait := failed_at + PROBE_SECONDS - self._clock.steady()) > 0:
+            raise Paced(f"Waiting to ask again for the candles of {coin}", wait)
+        try:
+            if probing:
+                in_turn = list(INTERVALS)[int(failed_at / PROBE_SECONDS) % len(INTERVALS)]
+                await self._read(listing, [in_turn], QualityFlags())
+            timeframes = await self._read(listing, INTERVALS, flags)
+        except Failed as failure:
+            if not isinstance(failure, Paced):
+                self._ailing[coin] = (failures + 1, self._clock.steady())
+            raise
+        self._ailing.pop(coin, None)
+        return timeframes
+
+    async def _read(
+        self, listing: Listing, intervals: Collection[str], flags: QualityFlags
+    ) -> dict[str, Indicators]:
         timeframes = {}
         failed = None
-        for interval, entry in self._feed.series(listing.coin).items():
+        for interval, entry in self._feed.series(listing.coin, intervals).items():
             name = f"candles_{interval}"
             try:
                 series = await entry.value()

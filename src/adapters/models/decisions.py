@@ -7,7 +7,7 @@ from ...events.errors import Invalid
 from ...events.inputs import parse
 from ...events.signals.values import Decision
 from .failures import failure
-from .scrubbing import scrub
+from .scrubbing import without_whole
 
 MAX_BYTES = 32 * 1024
 
@@ -59,4 +59,6 @@ def read_decision(text: str, key: str) -> Decision:
         decision = parse(Decision, raw)
     except Invalid as error:
         raise failure("MALFORMED_REPLY", f"The reply is not a decision: {error}") from None
-    return decision.model_copy(update={"reasons": [scrub(r, key) for r in decision.reasons]})
+    return decision.model_copy(
+        update={"reasons": [without_whole(r, key) for r in decision.reasons]}
+    )

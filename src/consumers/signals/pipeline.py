@@ -5,7 +5,7 @@ import random
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 
 import structlog
@@ -35,6 +35,7 @@ Conclusion = Callable[[SignalState], Sequence[Event]]
 
 _ENRICHING_AT_ONCE = 32
 _TRIES_TO_RECORD = 5
+_PATIENCE = timedelta(minutes=10)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Pipeline:
         if (due := signal.tasks[task].retry_at) and due > _now():
             raise Later((due - _now()).total_seconds())
 
-        conclude = await self._attempt(task, signal)
+        conclude = await self._attempt(task, signal, patient=_now() - trigger.time < _PATIENCE)
         events = await self._record(
             subject, lambda now: conclude(now) if now.awaits(task, trigger.seq) else []
         )
@@ -85,7 +86,7 @@ class Pipeline:
                 about = {"event_id": event.event_id, "task": event.task}
                 logger.warning("dead letter", **about, code=event.reason_code, reason=event.message)
 
-    async def _attempt(self, task: str, signal: SignalState) -> Conclusion:
+    async def _attempt(self, task: str, signal: SignalState, *, patient: bool) -> Conclusion:
         started = time.perf_counter()
         try:
             if task == ENRICH:
@@ -94,11 +95,12 @@ class Pipeline:
                 conclusion = partial(decisions.choose, models=await self._enabled(), now=_now())
             else:
                 conclusion = await self._ask(task, signal)
-        except Paced as paced:  # our own budget, which is no failure of the signal's
-            raise Later((paced.retry_after or 1) + random.random()) from None
         except Unavailable:
             raise
         except Exception as error:
+            if isinstance(error, Paced) and patient:  # our own budget: no failure of the signal's
+                self.metrics.attempted(task, "PACED", time.perf_counter() - started)
+                raise Later(error.retry_after or 1) from None
             failure = _as_failure(error)
             self.metrics.attempted(task, failure.code, time.perf_counter() - started)
             jitter, now = random.random(), _now()

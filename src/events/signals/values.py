@@ -1,8 +1,9 @@
 """A signal, the market around it, and a model's judgement of the two."""
 
+from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from ..inputs import AS_LOWER, AS_UPPER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
 
@@ -21,6 +22,13 @@ Amount = Annotated[float, Field(gt=0), NO_BOOLEAN]
 _NULL_IS_0 = BeforeValidator(lambda value: 0 if value is None else value)
 
 
+def _plausible(moment: datetime) -> datetime:
+    """A date written as 20260214 would otherwise pass for an epoch time."""
+    if not 2000 <= moment.year < 2200:
+        raise ValueError("must be between the years 2000 and 2199, in ISO 8601 or as an epoch time")
+    return moment
+
+
 class Value(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -34,7 +42,7 @@ class Signal(Value):
     entry_price: Amount
     size: Amount
     liquidation_price: Amount | None = None
-    ts_utc: Instant
+    ts_utc: Annotated[Instant, AfterValidator(_plausible)]
     source: Source
 
 

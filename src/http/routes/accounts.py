@@ -65,7 +65,9 @@ async def put_account(plane: Plane, account_id: UUID, body: AccountFields) -> Br
     """Add or change a broker account."""
     key, fields = str(account_id), body.model_dump(exclude={"access_token"})
     if body.access_token:
-        fields["access_token"] = plane.sealer.seal(body.access_token, token_purpose(key))
+        held = (await plane.ledger.load(account_subject(key)))[0].account
+        sealed = held.access_token if held else None
+        fields["access_token"] = plane.sealer.reseal(sealed, body.access_token, token_purpose(key))
     await plane.decide(plane.ledger, account_subject(key), lambda s: decisions.save(s, key, fields))
     return BrokerAccount(id=key, **fields)
 

@@ -196,6 +196,9 @@ async def _as_stored(plane: Plane, model: str, given: dict[str, Any]) -> dict[st
         except Failed as failure:
             raise Invalid.field("prompt_path", failure.message) from None
     if (key := given.get("api_key")) and not key.startswith(decisions.MASK):
-        fields["api_key"] = plane.sealer.seal(key, key_purpose(model))
+        held = (await _state(plane, model)).config
+        fields["api_key"] = plane.sealer.reseal(
+            held.api_key if held else None, key, key_purpose(model)
+        )
         fields["api_key_masked"] = decisions.masked(key)
     return fields
