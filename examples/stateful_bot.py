@@ -1,6 +1,6 @@
 """A bot that loads its accounts, goes on from the state that it last saved, and saves it again.
 
-Each run is one round of pretend trading. docs/bot-data.md shows how to give it an account and a key.
+Each run is one round of pretend trading. docs/bot-data.md gives it an account and a key.
 
     BOTPLANE_BOT_ID=my-bot BOTPLANE_API_KEY=... python examples/stateful_bot.py
 """

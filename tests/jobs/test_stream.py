@@ -75,7 +75,8 @@ def test_behind_nginx_with_its_default_buffering(board, chat, tmp_path):
     )
     site = f"server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass {board.url}; }} }}"
     (tmp_path / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {folders} {site} }}"
+        f"daemon off; master_process off; pid pid; events {{}} "
+        f"http {{ access_log off; {folders} {site} }}"
     )
     with subprocess.Popen(["nginx", "-p", tmp_path, "-c", "nginx.conf", "-e", "stderr"]) as nginx:
         try:
