@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import os
+from contextlib import suppress
 from typing import Annotated
 
 from cryptography.exceptions import InvalidTag
@@ -15,14 +16,14 @@ _FORMAT = "v1."
 _NONCE_BYTES = 12
 
 
-def _unless_redacting(value: str, info: SerializationInfo) -> str:
+def unless_redacting(value: str, info: SerializationInfo) -> str:
     return REDACTED if info.context and info.context.get("redact") else value
 
 
-Sealed = Annotated[str, PlainSerializer(_unless_redacting)]
+Sealed = Annotated[str, PlainSerializer(unless_redacting)]
 """The output of `Sealer.seal`. Left out wherever an event is shown."""
 
-Digest = Annotated[str, PlainSerializer(_unless_redacting)]
+Digest = Annotated[str, PlainSerializer(unless_redacting)]
 """The output of `digest`. Left out wherever an event is shown."""
 
 
@@ -59,6 +60,13 @@ class Sealer:
         nonce = os.urandom(_NONCE_BYTES)
         sealed = self._cipher.encrypt(nonce, secret.encode(), purpose.encode())
         return _FORMAT + base64.urlsafe_b64encode(nonce + sealed).decode().rstrip("=")
+
+    def reseal(self, held: str | None, secret: str, purpose: str) -> str:
+        """`held` if it holds `secret` already, so that giving a secret again changes nothing."""
+        with suppress(CannotUnseal):
+            if held and self.unseal(held, purpose) == secret:
+                return held
+        return self.seal(secret, purpose)
 
     def unseal(self, sealed: str, purpose: str) -> str:
         try:
