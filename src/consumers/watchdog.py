@@ -18,6 +18,7 @@ from ..events.log import Head, Log
 from ..events.reader import Batch
 from ..projections.fleet import queries, tables
 from ..projections.fleet.roster import BotState, Roster
+from ..projections.instances.tables import INSTANCES
 from ..projections.progress import Progress
 from ..projections.views import Views
 from .vigil import Vigil
@@ -108,18 +109,18 @@ class Watchdog:
                 await self._progress.until(lambda position: position >= head.seq)
         if self._progress.position < head.seq:
             raise Unavailable("The watchdog is behind the heartbeats")
-        oldest = await self._longest_silent(1)
+        oldest = await self._longest_silent(cutoff, 1)
         if not oldest or oldest[0].at >= cutoff:
             return min([head.now, *(last.at for last in oldest)]) + self._stale_after
         # With the turn held, a heartbeat is either in the tables or will count as a recovery.
         async with self._turn:
-            quiet = await self._longest_silent(_SWEEP_SIZE)
+            quiet = await self._longest_silent(cutoff, _SWEEP_SIZE)
             await self._record(decisions.mark_stale, ([last] for last in quiet if last.at < cutoff))
         return head.now
 
-    async def _longest_silent(self, limit: int) -> list[Sighting]:
-        await self._views.catch_up(tables.HEARTBEATS, tables.FLEET)
-        return await queries.longest_silent(self._views, limit)
+    async def _longest_silent(self, cutoff: datetime, limit: int) -> list[Sighting]:
+        await self._views.catch_up(tables.HEARTBEATS, tables.FLEET, INSTANCES)
+        return await queries.longest_silent(self._views, cutoff, limit)
 
     async def _preserve(self) -> None:
         bot_ids, self._endangered = self._endangered, set()

@@ -1,9 +1,11 @@
 """Every stream of the log."""
 
+from .access import ACCESS
 from .accounts import ACCOUNTS, STATES
 from .fleet import FLEET, HEARTBEATS
+from .instances import INSTANCES
 from .jobs import JOBS
 from .signals.models import MODELS
 from .signals.pipeline import SIGNALS
 
-STREAMS = (HEARTBEATS, FLEET, SIGNALS, MODELS, JOBS, ACCOUNTS, STATES)
+STREAMS = (HEARTBEATS, FLEET, SIGNALS, MODELS, JOBS, ACCOUNTS, STATES, ACCESS, INSTANCES)

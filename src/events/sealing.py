@@ -12,6 +12,7 @@ from pydantic import PlainSerializer, SerializationInfo
 
 REDACTED = "[redacted]"
 
+_MASK = "****"
 _FORMAT = "v1."
 _NONCE_BYTES = 12
 
@@ -34,6 +35,15 @@ class CannotUnseal(Exception):
 def digest(secret: str) -> str:
     """For secrets that we generate. They are random, so a slow hash would add nothing."""
     return hashlib.sha256(secret.encode(errors="surrogateescape")).hexdigest()
+
+
+def masked(key: str) -> str:
+    """The last four characters, unless they would be much of the key."""
+    return _MASK + (key[-4:] if len(key) >= 8 else "")
+
+
+def is_mask(text: str) -> bool:
+    return text.startswith(_MASK)
 
 
 def new_key() -> str:

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from starlette.requests import HTTPConnection
 
-from .credentials import NOBODY, Gate, Principal, Scope, presented_key
+from .credentials import NOBODY, SESSION_COOKIE, Gate, Principal, Scope, presented_key
 from .errors import HttpError
 
 
@@ -28,6 +28,10 @@ def _http(scheme: str, description: str) -> dict[str, Any]:
 
 
 _ADMIN_TOKEN = Credential(Gate.admin, {"adminToken": _header("X-Admin-Token", "ADMIN_TOKEN")})
+_SESSION = Credential(
+    Gate.session, {"session": {"type": "apiKey", "in": "cookie", "name": SESSION_COOKIE}}
+)
+_ADMINS = (_ADMIN_TOKEN, _SESSION)
 _INGEST_TOKEN = Credential(
     Gate.ingest,
     {
@@ -59,12 +63,27 @@ class Access:
         if self.internal_only and not gate.is_internal(request):
             message = "Access denied. This API is only accessible from internal network."
             raise HttpError(403, message)
+        recognised = False
         for credential in self.credentials:
             if principal := await credential.recognise(gate, request):
-                if self.scope not in principal.scopes:
-                    raise HttpError(403, f"Insufficient permissions. Required scope: {self.scope}")
-                return principal
+                if self.scope in principal.scopes:
+                    return principal
+                recognised = True
+        if recognised:
+            raise HttpError(403, f"Insufficient permissions. Required scope: {self.scope}")
         raise HttpError(401, self.challenge)
+
+
+class Assigned(Access):
+    """An admin, or a user who is assigned to the instance that the path names."""
+
+    async def admit(self, gate: Gate, request: HTTPConnection) -> Principal:
+        principal = await super().admit(gate, request)
+        if not re.fullmatch("[0-9]{1,18}", given := request.path_params["instance_id"]):
+            raise HttpError(400, "Invalid instance id")
+        if not principal.may_manage(int(given)):
+            raise HttpError(403, "This instance is not assigned to you")
+        return principal
 
 
 class OwnKey(Access):
@@ -84,15 +103,17 @@ class OwnKey(Access):
 
 
 PUBLIC = Access(None)
-ADMIN = Access(Scope.ADMIN, (_ADMIN_TOKEN,), "Invalid or missing admin token")
+ADMIN = Access(Scope.ADMIN, _ADMINS, "Invalid or missing admin token")
+SIGNED_IN = Access(Scope.USER, _ADMINS)
+ASSIGNED = Assigned(Scope.USER, _ADMINS)
 INGEST = Access(
     Scope.INGEST,
-    (_INGEST_TOKEN, _BOT_KEY, _ADMIN_TOKEN),
+    (_INGEST_TOKEN, _BOT_KEY, *_ADMINS),
     "Invalid or missing ingest token or bot key",
 )
-REPORTS = Access(Scope.INGEST, (_INGEST_TOKEN, _ADMIN_TOKEN), "Invalid or missing ingest token")
-STATUS = Access(Scope.STATUS, (_STATUS_TOKEN, _ADMIN_TOKEN))
+REPORTS = Access(Scope.INGEST, (_INGEST_TOKEN, *_ADMINS), "Invalid or missing ingest token")
+STATUS = Access(Scope.STATUS, (_STATUS_TOKEN, *_ADMINS))
 OWN_KEY = OwnKey(Scope.INGEST, (_BOT_KEY,))
-LENS_READ = Access(Scope.LENS_READ, (_ADMIN_TOKEN, _LENS_TOKEN), internal_only=True)
+LENS_READ = Access(Scope.LENS_READ, (_LENS_TOKEN, *_ADMINS), internal_only=True)
 LENS_SUBMIT = replace(LENS_READ, scope=Scope.LENS_SUBMIT)
 LENS_ADMIN = replace(LENS_READ, scope=Scope.LENS_ADMIN)

@@ -5,21 +5,27 @@ import hmac
 import itertools
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from enum import StrEnum
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 
 from starlette.requests import HTTPConnection
 
 from ..commands.fleet import KEY_PREFIX
+from ..projections.access import Directory, User
 from ..projections.fleet.queries import is_listed
 from ..projections.fleet.roster import Roster
 from ..projections.views import Views
+from .errors import HttpError
+
+SESSION_COOKIE = "botplane_session"
 
 Networks = tuple[IPv4Network | IPv6Network, ...]
 
 
 class Scope(StrEnum):
     ADMIN = "admin"
+    USER = "user"
     INGEST = "ingest"
     STATUS = "status"
     LENS_SUBMIT = "lens:submit"
@@ -36,13 +42,20 @@ class Principal:
     scopes: frozenset[Scope] = frozenset()
     bot_id: str | None = None
     """Set for a bot's own key, which speaks for that bot alone."""
+    user: User | None = None
+    """Set for a session."""
+
+    def may_manage(self, instance_id: int) -> bool:
+        return Scope.ADMIN in self.scopes or bool(
+            self.user and instance_id in self.user.instance_ids
+        )
 
     def speaks_for(self, bot_id: str) -> bool:
         return self.bot_id in (None, bot_id)
 
 
 NOBODY = Principal("anonymous")
-_ADMIN = Principal("admin", frozenset(Scope))
+_ADMIN = Principal("admin-token", frozenset(Scope))
 _INGEST = Principal("ingest", frozenset({Scope.INGEST}))
 
 
@@ -66,7 +79,9 @@ class Gate:
     """Each method recognises one kind of credential, or answers None."""
 
     roster: Roster
+    directory: Directory
     views: Views
+    public_url: str
     admin_tokens: tuple[str, ...]
     ingest_token: str
     status_token: str
@@ -78,6 +93,16 @@ class Gate:
     async def admin(self, request: HTTPConnection) -> Principal | None:
         given = request.headers.get("x-admin-token", "").encode("latin-1")
         return _ADMIN if any(_same(given, token) for token in self.admin_tokens) else None
+
+    async def session(self, request: HTTPConnection) -> Principal | None:
+        if not (token := request.cookies.get(SESSION_COOKIE)):
+            return None
+        if (user := (await self.directory.users()).in_session(token, datetime.now(UTC))) is None:
+            return None
+        if request.scope.get("method") not in ("GET", "HEAD"):
+            self.refuse_foreign_origin(request)
+        scopes = frozenset(Scope if user.role == "admin" else {Scope.USER})
+        return Principal(user.username, scopes, user=user)
 
     async def ingest(self, request: HTTPConnection) -> Principal | None:
         return _INGEST if _same(_bearer_or_password(request), self.ingest_token) else None
@@ -115,12 +140,36 @@ class Gate:
             address = _address(hop.strip())
         return address
 
+    def refuse_foreign_origin(self, request: HTTPConnection) -> None:
+        """A browser sends our cookie whichever page asks, and says which page that is."""
+        if (origin := request.headers.get("origin")) is None:
+            return
+        hosts = (request.headers.get("host", ""), self._forwarded(request, "host"))
+        scheme = "https" if self.is_https(request) else "http"
+        ours = {f"{scheme}://{host}" for host in hosts if host}
+        if origin.lower() not in {each.lower() for each in (*ours, _origin(self.public_url))}:
+            raise HttpError(403, "This request comes from another origin")
+
+    def is_https(self, request: HTTPConnection) -> bool:
+        return self._forwarded(request, "proto") == "https" or self.public_url.startswith("https:")
+
+    def _forwarded(self, request: HTTPConnection, what: str) -> str:
+        peer = _address(request.client.host if request.client else "")
+        header = request.headers.get(f"x-forwarded-{what}", "")
+        return (
+            header.partition(",")[0].strip().lower() if _within(peer, self.trusted_proxies) else ""
+        )
+
     def is_internal(self, request: HTTPConnection) -> bool:
         return _within(self.address(request), self.internal_networks)
 
 
 def presented_key(request: HTTPConnection) -> str:
     return request.headers.get("x-api-key") or _bearer_or_password(request).decode("latin-1")
+
+
+def _origin(url: str) -> str:
+    return "/".join(url.split("/")[:3])
 
 
 def _same(given: bytes, token: str) -> bool:

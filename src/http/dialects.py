@@ -133,6 +133,12 @@ class SignalsDialect(Dialect):
         return {"field": problem.field or "body", "message": message}
 
 
+class InstancesDialect(Dialect):
+    """The plain shape, with 400 for every kind of invalid input: instances and users."""
+
+    invalid_status = 400
+
+
 class JobStatusDialect(Dialect):
     """`{"error": "a_code"}`."""
 
@@ -167,3 +173,4 @@ FLEET = FleetDialect()
 SIGNALS = SignalsDialect()
 JOB_STATUS = JobStatusDialect()
 BOT_DATA = BotDataDialect()
+INSTANCES = InstancesDialect()

@@ -10,10 +10,12 @@ import re
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic, Literal, TypeVar, get_type_hints
 from urllib.parse import parse_qsl, unquote
 
 from pydantic import BaseModel, Field, create_model
+from pydantic_core import to_json
 from starlette.requests import ClientDisconnect, HTTPConnection, Request
 from starlette.responses import Response
 
@@ -23,6 +25,7 @@ from .access import Access
 from .dialects import PLAIN, Dialect
 from .errors import HttpError, InvalidRequest
 from .plane import Plane
+from .streams import READMIT
 
 BODY_SECONDS = 30
 WEBSOCKET = "WEBSOCKET"
@@ -97,6 +100,8 @@ class Endpoint:
 
     async def respond(self, plane: Plane, request: HTTPConnection) -> Response:
         principal = await self.access.admit(plane.gate, request)
+        if principal.user:
+            request.scope[READMIT] = partial(self.access.admit, plane.gate, request)
         if self.throttle:
             self.throttle(plane, request)
         context = {"plane": plane, "principal": principal, "request": request}
@@ -120,9 +125,8 @@ class Endpoint:
         return self._render(await self.handler(**arguments))
 
     def _render(self, result: Any) -> Response:
-        if isinstance(result, BaseModel):
-            body = result.__pydantic_serializer__.to_json(result, by_alias=True)
-            return Response(body, self.status, media_type=self.media_type)
+        if isinstance(result, BaseModel | list):
+            return Response(to_json(result, by_alias=True), self.status, media_type=self.media_type)
         return Response(status_code=self.status) if result is None else result
 
 

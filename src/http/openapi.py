@@ -4,7 +4,7 @@ import inspect
 from functools import cache
 from http import HTTPStatus
 from importlib.metadata import version
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel
 from pydantic.json_schema import JsonSchemaMode, models_json_schema
@@ -88,6 +88,8 @@ def _parameters(model: type[BaseModel] | None, where: str) -> list[Json]:
 def _responses(endpoint: Endpoint, references: References) -> Json:
     answer = _answer_model(endpoint)
     schema = references[answer, "serialization"] if answer else {}
+    if get_origin(endpoint.returns) is list:
+        schema = {"type": "array", "items": schema}
     responses: Json = {str(endpoint.status): {"description": HTTPStatus(endpoint.status).phrase}}
     if endpoint.status != 204:
         responses[str(endpoint.status)]["content"] = {endpoint.media_type: {"schema": schema}}

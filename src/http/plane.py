@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Protocol, TypeVar
 
+from ..adapters.instances.orchestrator import Orchestrator
 from ..adapters.models import Models, Prompts
-from ..commands.runner import Commands, States
+from ..commands.runner import Commands, Outcome, States
 from ..events.base import Event
 from ..events.errors import Unavailable
 from ..events.log import Log
@@ -19,6 +20,7 @@ from ..projections.base import Projection
 from ..projections.comparison import Verdict
 from ..projections.fleet.roster import Roster
 from ..projections.history import History
+from ..projections.instances.registry import Registry
 from ..projections.jobs.board import Board
 from ..projections.signals.configs import ModelConfigs
 from ..projections.signals.feed import Feed
@@ -26,6 +28,7 @@ from ..projections.signals.state import SignalState
 from ..projections.views import Views
 from .credentials import Gate
 from .errors import HttpError
+from .logins import Logins
 from .metrics import HttpMetrics
 from .rates import RateLimit
 
@@ -63,6 +66,15 @@ class JobDesk:
 
 
 @dataclass(frozen=True)
+class InstanceDesk:
+    registry: Registry
+    orchestrator: Orchestrator
+    ports: range
+    vnc_host: str | None
+    """None unless instances run on Kubernetes."""
+
+
+@dataclass(frozen=True)
 class Plane:
     log: Log
     views: Views
@@ -71,6 +83,8 @@ class Plane:
     ledger: Ledger
     signals: SignalDesk
     jobs: JobDesk
+    instances: InstanceDesk
+    logins: Logins
     replays: Replays
     sealer: Sealer
     gate: Gate
@@ -92,10 +106,12 @@ class Plane:
 
     async def decide(
         self, states: States[S], subject: str, decide: Callable[[S], Sequence[Event]]
-    ) -> None:
+    ) -> Outcome[S]:
         """`execute`, for a write whose answer and effect do not depend on the database."""
-        with suppress(NotYetVisible):
-            await self.execute(states, subject, decide)
+        outcome = await self.commands.execute(states, subject, decide)
+        with suppress(Unavailable):
+            await self.views.show(states.stream, outcome.seq)
+        return outcome
 
     def stale_before(self) -> datetime:
         return datetime.now(UTC) - self.stale_after

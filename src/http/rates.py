@@ -14,14 +14,19 @@ class RateLimit:
         self._burst = max(1, burst)
         self._buckets: OrderedDict[Hashable, tuple[float, float]] = OrderedDict()
 
-    def spend(self, client: Hashable) -> float:
+    def wait(self, client: Hashable) -> float:
         """0 if the client may go ahead; otherwise the seconds until it may."""
-        if not self._rate:
-            return 0
-        now = monotonic()
-        tokens, then = self._buckets.pop(client, (self._burst, now))
-        tokens = min(self._burst, tokens + (now - then) * self._rate)
-        self._buckets[client] = (tokens - 1 if tokens >= 1 else tokens, now)
-        if len(self._buckets) > MAX_CLIENTS:
-            self._buckets.popitem(last=False)
-        return 0 if tokens >= 1 else (1 - tokens) / self._rate
+        return max(0, 1 - self._tokens(client)) / self._rate if self._rate else 0
+
+    def spend(self, client: Hashable) -> float:
+        """`wait`, and if that is 0, the client has gone ahead."""
+        if self._rate and not (wait := self.wait(client)):
+            self._buckets[client] = (self._tokens(client) - 1, monotonic())
+            self._buckets.move_to_end(client)
+            if len(self._buckets) > MAX_CLIENTS:
+                self._buckets.popitem(last=False)
+        return wait if self._rate else 0
+
+    def _tokens(self, client: Hashable) -> float:
+        tokens, then = self._buckets.get(client, (self._burst, monotonic()))
+        return min(self._burst, tokens + (monotonic() - then) * self._rate)

@@ -11,9 +11,10 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from ..events.errors import Unavailable
 from .plane import Plane
-from .streams import SEND_SECONDS, Limits, occupying, require_room
+from .streams import SEND_SECONDS, Limits, occupying, require_room, until_turned_away
 
 GOING_AWAY = 1001
+NOT_ALLOWED = 1008
 TRY_AGAIN = 1013
 
 
@@ -71,7 +72,10 @@ class Socket(Response):
             self._afterwards()
 
     async def _converse(self) -> Hangup | None:
-        tasks = [asyncio.ensure_future(job()) for job in (*self._jobs, self._until_stopping)]
+        tasks = [
+            asyncio.ensure_future(job())
+            for job in (*self._jobs, self._until_stopping, self._until_turned_away)
+        ]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             await asyncio.gather(*done)
@@ -87,3 +91,7 @@ class Socket(Response):
     async def _until_stopping(self) -> None:
         await self._plane.stopping.wait()
         raise Hangup(GOING_AWAY, "The server is stopping")
+
+    async def _until_turned_away(self) -> None:
+        await until_turned_away(self._plane, self._websocket.scope)
+        raise Hangup(NOT_ALLOWED, "The session no longer allows this")

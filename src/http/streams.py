@@ -1,20 +1,41 @@
 """Server-sent event streams that are limited in number, drop slow readers, and end with us."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 
 from sse_starlette import EventSourceResponse, ServerSentEvent
 from sse_starlette.sse import SendTimeoutError
 from starlette.types import Receive, Scope, Send
 
 from ..events.errors import Unavailable
-from .errors import NoRoom
+from .errors import HttpError, NoRoom
 from .plane import Plane
 
 SEND_SECONDS = 10
 ABORT = "botplane.abort"
 """The server's extension that cuts a connection. Closing would wait for the client to read."""
+
+
+READMIT = "botplane.readmit"
+"""In the scope of a request made in a session: checks again that it is allowed."""
+
+_EXPIRY_SECONDS = 60
+
+
+async def until_turned_away(plane: Plane, scope: Scope) -> None:
+    """Waits until the session that opened a stream would no longer be let in."""
+    if READMIT not in scope:
+        await asyncio.Event().wait()
+    directory = plane.gate.directory
+    while True:
+        position = directory.position
+        try:
+            await scope[READMIT]()
+        except (HttpError, Unavailable):
+            return
+        with suppress(TimeoutError):
+            await asyncio.wait_for(directory.moved_from(position), _EXPIRY_SECONDS)
 
 
 Limits = Mapping[str, int]
@@ -46,13 +67,16 @@ class EventStream(EventSourceResponse):
         frames: AsyncGenerator[bytes],
         limits: Limits,
         headers: Mapping[str, str] | None = None,
+        until: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
         """Make it last, with nothing awaited between here and the handler's end."""
         require_room(plane, limits)
         self._plane = plane
         self._limits = limits
+        self._endings: list[Callable[[], Awaitable[object]]] = [plane.stopping.wait]
+        self._endings += [until] if until else []
         super().__init__(
-            self._until_stopping(frames),
+            self._until_ended(frames),
             sep="\n",
             headers=headers,
             ping=plane.keepalive_seconds,
@@ -65,6 +89,7 @@ class EventStream(EventSourceResponse):
             await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
             await send({"type": "http.response.body"})
             return
+        self._endings.append(lambda: until_turned_away(self._plane, scope))
         try:
             with occupying(self._plane, self._limits):
                 await super().__call__(scope, receive, send)
@@ -72,21 +97,22 @@ class EventStream(EventSourceResponse):
             scope["extensions"][ABORT]["call"]()
             await receive()  # the disconnect
 
-    async def _until_stopping(self, frames: AsyncGenerator[bytes]) -> AsyncGenerator[bytes]:
-        """Ends cleanly at shutdown or when the log goes away, so that the client resumes."""
-        stopping = asyncio.ensure_future(self._plane.stopping.wait())
+    async def _until_ended(self, frames: AsyncGenerator[bytes]) -> AsyncGenerator[bytes]:
+        """Ends cleanly, also when the log goes away, so that the client resumes if it may."""
+        endings = [asyncio.ensure_future(ending()) for ending in self._endings]
         frame: asyncio.Future[bytes] | None = None
         try:
             while True:
                 frame = asyncio.ensure_future(anext(frames))
-                await asyncio.wait([frame, stopping], return_when=asyncio.FIRST_COMPLETED)
-                if not frame.done() or isinstance(
-                    frame.exception(), StopAsyncIteration | Unavailable
-                ):
+                await asyncio.wait([frame, *endings], return_when=asyncio.FIRST_COMPLETED)
+                if any(ending.done() for ending in endings):
+                    return
+                if isinstance(frame.exception(), StopAsyncIteration | Unavailable):
                     return
                 yield frame.result()
         finally:
-            stopping.cancel()
+            for ending in endings:
+                ending.cancel()
             if frame and not frame.done():
                 frame.cancel()
             else:

@@ -3,6 +3,7 @@
 from ..events.catalog import STREAMS
 from .accounts.states import STATES
 from .fleet.tables import FLEET, HEARTBEATS
+from .instances.tables import INSTANCES
 from .jobs.tables import JOBS
 from .journal import journal_of
 from .signals.tables import SIGNALS
@@ -13,5 +14,6 @@ PROJECTIONS = (
     SIGNALS,
     JOBS,
     STATES,
+    INSTANCES,
     *(journal_of(stream) for stream in STREAMS if not stream.samples_per_subject),
 )

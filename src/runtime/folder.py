@@ -18,6 +18,7 @@ from .settings import Settings
 
 TOKENS = (
     "admin_token",
+    "admin_password",
     "ingest_token",
     "auth_token_submit",
     "auth_token_read",
@@ -47,6 +48,7 @@ class DataFolder:
         self.path = path.expanduser().resolve()
         self.log = self.path / "log"
         self.postgres = self.path / "postgres"
+        self.instances = self.path / "instances"
         self.secrets_file = self.path / "secrets.json"
         self._lock_file = self.path / "botplane.lock"
         self._listening_file = self.path / "botplane.json"

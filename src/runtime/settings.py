@@ -1,6 +1,8 @@
 """Settings, from the environment or a `.env` file. docs/configuration.md describes each."""
 
 import json
+import re
+import shlex
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -49,6 +51,26 @@ def _address(text: str) -> tuple[str, str]:
     if not (colon and host):
         raise ValueError("must look like 0.0.0.0:8090")
     return host.strip("[]"), port
+
+
+def _words(value: Any) -> Any:
+    return (shlex.split(value) or None) if isinstance(value, str) else value
+
+
+def _ports(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    ends = re.fullmatch(r"\s*(\d{1,5})\s*-\s*(\d{1,5})\s*", value)
+    first, last = map(int, ends.groups()) if ends else (0, 0)
+    if not 0 < first + first % 2 < last <= 65535:
+        raise ValueError("must look like 30100-30199, and hold an even port and the one after it")
+    return first, last
+
+
+def _password(password: SecretStr) -> SecretStr:
+    if not 8 <= len(password) <= 1024:
+        raise ValueError("must have 8 to 1024 characters")
+    return password
 
 
 def _sealing_key(key: SecretStr) -> SecretStr:
@@ -141,6 +163,7 @@ class Settings(BaseSettings):
 
     secret_key: Annotated[SecretStr, AfterValidator(_sealing_key)] | None = None
     admin_token: Token | None = Field(None, alias="ADMIN_TOKEN")
+    admin_password: Annotated[SecretStr, AfterValidator(_password)] | None = None
     ingest_token: Token | None = None
     auth_mode: Annotated[Literal["psk", "jwt", "none"], AS_LOWER] = Field("psk", alias="AUTH_MODE")
     auth_token_submit: Token | None = Field(None, alias="AUTH_TOKEN_SUBMIT")
@@ -184,6 +207,17 @@ class Settings(BaseSettings):
     status_snapshot_burst: float = Field(4, ge=0, alias="BOT_STATUS_HTTP_SNAPSHOT_BURST")
     status_streams_per_address: int = Field(2, ge=0, alias="BOT_STATUS_HTTP_MAX_SSE_PER_IP")
 
+    public_url: HttpUrl | None = None
+    orchestrator: Annotated[Literal["local", "kubernetes"], AS_LOWER] = "local"
+    local_command: Annotated[tuple[str, ...] | None, NoDecode, BeforeValidator(_words)] = None
+    k8s_namespace: str = Field("default", pattern=r"^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$")
+    k8s_image: str | None = None
+    k8s_node_host: str = "localhost"
+    k8s_nodeport_range: Annotated[tuple[int, int], NoDecode, BeforeValidator(_ports)] = (
+        30100,
+        30199,
+    )
+
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AS_LOWER] = "info"
     log_format: Annotated[Literal["auto", "json", "console"], AS_LOWER] = "auto"
 
@@ -195,12 +229,16 @@ class Settings(BaseSettings):
         }
 
     @model_validator(mode="after")
-    def _one_source_of_keys(self) -> "Settings":
+    def _complete(self) -> "Settings":
         if self.auth_mode == "jwt" and bool(self.auth_jwt_jwks_url) == bool(
             self.auth_jwt_public_key
         ):
             raise ValueError(
                 "AUTH_MODE: jwt needs one of AUTH_JWT_JWKS_URL and AUTH_JWT_PUBLIC_KEY"
+            )
+        if self.orchestrator == "kubernetes" and not self.k8s_image:
+            raise ValueError(
+                "BOTPLANE_K8S_IMAGE: the kubernetes orchestrator needs an image to run"
             )
         return self
 

@@ -65,8 +65,10 @@ async def _run(given: Settings) -> None:
             await stack.enter_async_context(postgres.running())
             settings = settings.model_copy(update={"database_url": SecretStr(postgres.url)})
 
-        plane = await stack.enter_async_context(assemble(settings, cli_token=secrets[CLI_TOKEN]))
         address = ports.address_of(ports.reachable(settings.host), listener.getsockname()[1])
+        public_url = (settings.public_url or f"http://{address}").rstrip("/")
+        settings = settings.model_copy(update={"public_url": public_url})
+        plane = await stack.enter_async_context(assemble(settings, cli_token=secrets[CLI_TOKEN]))
         listening = Listening(
             pid=os.getpid(),
             url=f"http://{address}",
@@ -99,7 +101,8 @@ def _banner(listening: Listening, folder: DataFolder, settings: Settings, *, rea
         f"  HTTP     {listening.url}",
         f"  NATS     {nats}",
         f"  Data     {folder.path}",
-        f"  Sign in  send ADMIN_TOKEN as X-Admin-Token; `{command}` shows it",
+        "  Sign in  as the user admin, or with ADMIN_TOKEN as X-Admin-Token",
+        f"           `{command}` shows the password and the tokens",
     ]
     if listening.url.partition("//")[2].rpartition(":")[0].strip("[]") != settings.host:
         lines.append(f"  Both listen on every interface ({settings.host}), without TLS")

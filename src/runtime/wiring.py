@@ -10,36 +10,46 @@ from typing import Protocol
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from ..adapters.identity import Identity, KeySet, PublicKey
+from ..adapters.instances.kubernetes import Kubernetes
+from ..adapters.instances.local import Local
 from ..adapters.market import Market
 from ..adapters.models import Models, Prompts
+from ..adapters.passwords import Passwords
+from ..commands import access
 from ..commands.runner import Commands
 from ..commands.signals.pipeline import Guards, Retries
 from ..consumers.projector import Projector, ProjectorMetrics
+from ..consumers.reconciler import Reconciler
 from ..consumers.replay import Replays
 from ..consumers.signals.metrics import PipelineMetrics
 from ..consumers.signals.pipeline import Pipeline
 from ..consumers.watchdog import Watchdog
+from ..events.access import USERS
 from ..events.catalog import STREAMS
-from ..events.errors import LogUnavailable
+from ..events.errors import LogUnavailable, Unavailable
 from ..events.log import Log
 from ..events.sealing import Sealer
 from ..events.signals.models import PROVIDERS
 from ..events.signals.pipeline import SIGNALS
 from ..http.credentials import Gate, LensScopes, Scope, any_token, shared_tokens
+from ..http.logins import Logins
 from ..http.metrics import HttpMetrics
-from ..http.plane import JobDesk, Plane, SignalDesk
+from ..http.plane import InstanceDesk, JobDesk, Plane, SignalDesk
 from ..http.rates import RateLimit
+from ..projections.access import Directory
 from ..projections.accounts.ledger import Ledger
 from ..projections.catalog import PROJECTIONS
 from ..projections.database import Database, DatabaseRefused, DatabaseUnavailable
 from ..projections.fleet.roster import Roster
 from ..projections.history import History
+from ..projections.instances.registry import Registry
 from ..projections.jobs.board import Board
 from ..projections.signals import state
 from ..projections.signals.configs import ModelConfigs
 from ..projections.signals.feed import Feed
 from ..projections.views import Views
 from .errors import CannotRun
+from .folder import DataFolder
 from .services import Services
 from .settings import Settings, reveal
 
@@ -56,6 +66,7 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
         replays = Replays(database, log)
         views = Views(database, log, PROJECTIONS)
         market = Market(settings.hyperliquid_base_url, settings.feature_profile)
+        sealer = Sealer(reveal(settings.secret_key))
         plane = Plane(
             log=log,
             views=views,
@@ -70,12 +81,15 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
             ),
             keepalive_seconds=settings.keepalive_seconds,
             replays=replays,
-            sealer=Sealer(reveal(settings.secret_key)),
+            sealer=sealer,
+            instances=_instance_desk(settings, log),
+            logins=Logins(Passwords(sealer)),
             gate=_gate(settings, roster, views, cli_token),
             metrics=HttpMetrics(registry),
             stale_after=timedelta(seconds=settings.stale_after_seconds),
         )
         services = Services(registry)
+        stack.push_async_callback(plane.instances.orchestrator.close)
         stack.push_async_callback(
             _close, services, replays, market, plane.signals.models, database, log
         )
@@ -91,13 +105,23 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
         services.start("job board reader", plane.jobs.board.listen)
         _start_consumers(services, plane, database)
         _start_pipeline(services, plane, market, settings)
+        services.start("directory", plane.gate.directory.follow)
+        services.start("registry", plane.instances.registry.follow)
+        _start_reconciler(services, plane)
+        first_user = partial(_add_first_user, plane, reveal(settings.admin_password))
+        try:
+            await first_user()
+        except Unavailable:
+            services.start("first user", first_user)
         yield plane
 
 
 def _gate(settings: Settings, roster: Roster, views: Views, cli_token: str) -> Gate:
     return Gate(
         roster=roster,
+        directory=Directory(views.log),
         views=views,
+        public_url=settings.public_url or "",
         status_token=reveal(settings.status_token),
         admin_tokens=(reveal(settings.admin_token), cli_token),
         ingest_token=reveal(settings.ingest_token),
@@ -139,6 +163,39 @@ def _signal_desk(settings: Settings, views: Views) -> SignalDesk:
         prompts=prompts,
         rate=RateLimit(per_second, settings.rate_limit_burst),
     )
+
+
+def _instance_desk(settings: Settings, log: Log) -> InstanceDesk:
+    first, last = settings.k8s_nodeport_range
+    desk = partial(InstanceDesk, Registry(log), ports=range(first, last + 1))
+    if settings.orchestrator == "local":
+        folder = DataFolder(settings.data_dir).instances
+        return desk(Local(folder, settings.local_command), vnc_host=None)
+    host = settings.k8s_node_host
+    cluster = Kubernetes(settings.k8s_namespace, settings.k8s_image or "")
+    return desk(cluster, vnc_host=f"[{host}]" if ":" in host else host)
+
+
+async def _add_first_user(plane: Plane, password: str) -> None:
+    if not (await plane.gate.directory.users()).last_id:
+        protected = await plane.logins.passwords.protect(password)
+        await plane.commands.execute(
+            plane.gate.directory, USERS, lambda users: access.add_first(users, protected)
+        )
+
+
+def _start_reconciler(services: Services, plane: Plane) -> None:
+    reconciler = Reconciler(
+        log=plane.log,
+        commands=plane.commands,
+        registry=plane.instances.registry,
+        roster=plane.roster,
+        sealer=plane.sealer,
+        orchestrator=plane.instances.orchestrator,
+        public_url=plane.gate.public_url,
+    )
+    services.start("reconciler", reconciler.run)
+    services.start("orchestrator watch", reconciler.watch)
 
 
 async def _connect(plane: Plane) -> None:

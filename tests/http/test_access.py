@@ -7,27 +7,21 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from botplane.http.routes import MODULES
+from tests.support.people import Person, log_in
 from tests.support.server import bot_path, unique
 
 BOT = unique()
 
-EVERYONE = {
-    "nobody",
-    "admin",
-    "ingest",
-    "bot",
-    "another bot",
-    "status",
-    "lens:submit",
-    "lens:read",
-    "lens:admin",
-}
-ADMIN = {"admin"}
-READERS = {"admin", "lens:read", "lens:admin"}
-LENS_ADMINS = {"admin", "lens:admin"}
+ADMIN = {"admin", "admin's session"}
+ASSIGNED = {*ADMIN, "assigned user"}
+SIGNED_IN = {*ASSIGNED, "other user"}
+TOKENS = {"ingest", "bot", "another bot", "status", "lens:submit", "lens:read", "lens:admin"}
+EVERYONE = {*SIGNED_IN, *TOKENS, "nobody"}
+READERS = {*ADMIN, "lens:read", "lens:admin"}
+LENS_ADMINS = {*ADMIN, "lens:admin"}
 
 MAY = {
-    "POST /ingest/heartbeat": {"admin", "ingest", "bot", "another bot"},
+    "POST /ingest/heartbeat": {*ADMIN, "ingest", "bot", "another bot"},
     "GET /bots": ADMIN,
     "GET /api/v1/fleet/summary": ADMIN,
     "GET /api/v1/bots/{bot_id}": ADMIN,
@@ -37,7 +31,7 @@ MAY = {
     "POST /api/v1/bots/{bot_id}/keys": ADMIN,
     "GET /api/v1/bots/{bot_id}/keys": ADMIN,
     "DELETE /api/v1/bots/{bot_id}/keys/{key_id}": ADMIN,
-    "POST /api/v1/signals": {"admin", "lens:submit", "lens:admin"},
+    "POST /api/v1/signals": {*ADMIN, "lens:submit", "lens:admin"},
     "GET /api/v1/events": READERS,
     "GET /api/v1/events/{event_id}": READERS,
     "GET /api/v1/events/{event_id}/status": READERS,
@@ -57,12 +51,12 @@ MAY = {
     "POST /api/v1/llm-configs/{model_name}/test": LENS_ADMINS,
     "POST /api/v1/llm-configs/{model_name}/enable": LENS_ADMINS,
     "POST /api/v1/llm-configs/{model_name}/disable": LENS_ADMINS,
-    "PUT /api/v1/jobs/{job_id}": {"admin", "ingest"},
-    "PUT /api/v1/orders/{order_id}": {"admin", "ingest"},
-    "GET /api/v1/status/snapshot": {"admin", "status"},
-    "GET /api/v1/status/stream": {"admin", "status"},
-    "GET /api/status/snapshot": {"admin", "status"},
-    "GET /api/status/stream": {"admin", "status"},
+    "PUT /api/v1/jobs/{job_id}": {*ADMIN, "ingest"},
+    "PUT /api/v1/orders/{order_id}": {*ADMIN, "ingest"},
+    "GET /api/v1/status/snapshot": {*ADMIN, "status"},
+    "GET /api/v1/status/stream": {*ADMIN, "status"},
+    "GET /api/status/snapshot": {*ADMIN, "status"},
+    "GET /api/status/stream": {*ADMIN, "status"},
     "GET /api/v1/broker-accounts": ADMIN,
     "GET /api/v1/broker-accounts/{account_id}": ADMIN,
     "PUT /api/v1/broker-accounts/{account_id}": ADMIN,
@@ -73,6 +67,29 @@ MAY = {
     "GET /api/bots": EVERYONE,
     "GET /api/bots/{slug}": {"bot"},
     "POST /api/bots/{slug}/state": {"bot"},
+    "POST /api/v1/auth/login": EVERYONE,
+    "POST /api/v1/auth/logout": SIGNED_IN,
+    "GET /api/v1/auth/me": SIGNED_IN,
+    "POST /api/v1/auth/change-password": SIGNED_IN,
+    "GET /api/v1/users": ADMIN,
+    "POST /api/v1/users": ADMIN,
+    "DELETE /api/v1/users/{user_id}": ADMIN,
+    "PUT /api/v1/users/{user_id}/role": ADMIN,
+    "GET /api/v1/users/{user_id}/instances": ADMIN,
+    "PUT /api/v1/users/{user_id}/instances": ADMIN,
+    "POST /api/v1/users/{user_id}/reset-password": ADMIN,
+    "GET /api/v1/instances": SIGNED_IN,
+    "POST /api/v1/instances": ADMIN,
+    "GET /api/v1/instances/{instance_id}": ASSIGNED,
+    "DELETE /api/v1/instances/{instance_id}": ADMIN,
+    "POST /api/v1/instances/{instance_id}/start": ASSIGNED,
+    "POST /api/v1/instances/{instance_id}/stop": ASSIGNED,
+    "POST /api/v1/instances/{instance_id}/restart": ASSIGNED,
+    "GET /api/v1/instances/{instance_id}/config": ASSIGNED,
+    "PUT /api/v1/instances/{instance_id}/config": ASSIGNED,
+    "GET /api/v1/instances/{instance_id}/logs": ASSIGNED,
+    "GET /api/v1/settings": ADMIN,
+    "PUT /api/v1/settings": ADMIN,
     "GET /api/v1/log": ADMIN,
     "GET /api/v1/log/rejected": ADMIN,
     "GET /api/v1/live": ADMIN,
@@ -89,7 +106,29 @@ MAY = {
 
 
 @pytest.fixture(scope="module")
-def holders(server):
+def people(server):
+    """The instance is assigned and then deleted, so that an admitted request changes nothing."""
+    roles = {"admin's session": "admin", "assigned user": "user", "other user": "user"}
+    people = {who: Person(server, role) for who, role in roles.items()}
+    instance_id = server.admin.post("/api/v1/instances", json={"display_name": unique()}).json()[
+        "id"
+    ]
+    people["assigned user"].assign(instance_id)
+    server.admin.delete(f"/api/v1/instances/{instance_id}").raise_for_status()
+    return people, instance_id
+
+
+def presenting(server, secret):
+    headers = {"X-Admin-Token": secret, "x-api-key": secret, "Authorization": f"Bearer {secret}"}
+    return server.client(headers | {"Cookie": f"botplane_session={secret}"})
+
+
+def session_of(server, person):
+    return presenting(server, log_in(server, person.name).cookies["botplane_session"])
+
+
+@pytest.fixture(scope="module")
+def holders(server, people):
     """Each secret is presented in every way, so that none opens a door in another's place."""
     server.admin.put(path := bot_path(BOT))
     server.admin.put(other := bot_path(unique()))
@@ -104,10 +143,8 @@ def holders(server):
         "lens:read": server.secrets["AUTH_TOKEN_READ"],
         "lens:admin": server.secrets["AUTH_TOKEN_ADMIN"],
     }
-    return {
-        who: server.client({"X-Admin-Token": s, "x-api-key": s, "Authorization": f"Bearer {s}"})
-        for who, s in secrets.items()
-    }
+    sessions = {who: session_of(server, person) for who, person in people[0].items()}
+    return sessions | {who: presenting(server, secret) for who, secret in secrets.items()}
 
 
 def admitted(client, method, path):
@@ -129,11 +166,12 @@ def admitted(client, method, path):
 @pytest.mark.parametrize(
     "route", [f"{e.method} {e.path}" for routes in MODULES for e in routes.endpoints]
 )
-def test_who_may_do_what(server, holders, route):
-    assert {who for who, client in holders.items() if admitted(client, *route.split())} == MAY[
-        route
-    ]
-    assert admitted(server.anyone, *route.split()) == (MAY[route] == EVERYONE)
+def test_who_may_do_what(server, holders, people, route):
+    method, path = route.replace("{instance_id}", str(people[1])).split()
+    if path.endswith("logout"):  # with sessions that can be spared
+        holders = holders | {who: session_of(server, person) for who, person in people[0].items()}
+    assert {who for who, client in holders.items() if admitted(client, method, path)} == MAY[route]
+    assert admitted(server.anyone, method, path) == (MAY[route] == EVERYONE)
 
 
 def test_the_signals_dialect_of_401_and_403(server, holders):

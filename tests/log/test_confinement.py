@@ -14,6 +14,8 @@ OUT_OF_BOUNDS = [
     "botplane.models.chatgpt",
     "botplane.accounts.forged",
     "botplane.states.forged",
+    "botplane.access.users",
+    "botplane.instances.registry",
     "botplane.bookmark.watchdog",
     "$JS.API.STREAM.NAMES",
     "$JS.API.STREAM.MSG.GET.BOTPLANE_FLEET",

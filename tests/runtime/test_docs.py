@@ -45,6 +45,14 @@ def test_the_signals_page_gets_a_decision_to_a_follower(tmp_path):
     assert sorted(lines) == [["BTC-PERP", "baseline"], ["BTC-PERP", "claude"]]
 
 
+def test_the_instances_page_runs_an_instance_and_deletes_it(new_server):
+    server = new_server().start()
+    (server.home / ".venv").symlink_to(sys.prefix)
+    script = blocks("README.md", "sh")[1] + blocks("docs/instances.md", "sh")[0]
+    subprocess.run(["bash", "-ec", script], env=server.environment, cwd=server.home, check=True)
+    assert server.timeline("bot-alpha")[-1] == "instance.removed"
+
+
 def test_the_example_of_a_projection_and_a_route_works(new_server):
     server = new_server()
     listing = """

@@ -28,7 +28,17 @@ OUTSIDE_URLS = ("HYPERLIQUID_BASE_URL", *(f"BOTPLANE_{m.upper()}_BASE_URL" for m
 
 
 def clean_environment():
-    ours = ("BOTPLANE_", "ADMIN_TOKEN", "AUTH_", "RATE_LIMIT", "RETRY_", "BOT_", "MAKE", "ARGS")
+    ours = (
+        "BOTPLANE_",
+        "ADMIN_TOKEN",
+        "AUTH_",
+        "RATE_LIMIT",
+        "RETRY_",
+        "BOT_",
+        "MAKE",
+        "KUBE",
+        "ARGS",
+    )
     return {name: value for name, value in os.environ.items() if not name.startswith(ours)}
 
 

@@ -4,6 +4,8 @@ from collections.abc import AsyncGenerator, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
+from ..errors import Failed
+
 VOLUMES = ("clawdbot", "homebrew", "clawd", "chrome")
 
 
@@ -62,3 +64,8 @@ class Orchestrator(Protocol):
     async def ping(self) -> None: ...
 
     async def close(self) -> None: ...
+
+
+def is_outage(failure: Failed) -> bool:
+    """Whether the orchestrator itself is in trouble, which says nothing about any instance."""
+    return failure.code.startswith("kubernetes_") and not failure.permanent

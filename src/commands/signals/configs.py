@@ -10,17 +10,10 @@ from ...events.signals.models import ModelConfig
 from ...projections.signals.configs import ModelState
 from ..errors import NotFound
 
-MASK = "****"
-
 
 class NotConfigured(NotFound):
     def __init__(self) -> None:
         super().__init__("LLM configuration not found")
-
-
-def masked(key: str) -> str:
-    """The last four characters, unless they would be much of the key."""
-    return MASK + (key[-4:] if len(key) >= 8 else "")
 
 
 def put(state: ModelState, model: str, fields: Mapping[str, Any]) -> list[Event]:

@@ -1,6 +1,19 @@
 """Every route, a module to a subject."""
 
-from . import accounts, bot_data, documents, fleet, health, log, reports, signals, status
+from . import (
+    accounts,
+    bot_data,
+    documents,
+    fleet,
+    health,
+    instances,
+    log,
+    reports,
+    sessions,
+    signals,
+    status,
+    users,
+)
 
 MODULES = (
     fleet.routes,
@@ -9,6 +22,9 @@ MODULES = (
     status.routes,
     accounts.routes,
     bot_data.routes,
+    sessions.routes,
+    users.routes,
+    *instances.MODULES,
     log.routes,
     health.routes,
     documents.routes,

@@ -3,6 +3,7 @@
 from pydantic import BaseModel, Field
 
 from ...commands import fleet
+from ...commands.errors import Conflict
 from ...events.fleet import HEARTBEATS, BotId, Heartbeat, bot_subject, heartbeat_subject
 from ...events.inputs import Instant
 from ...projections import journal
@@ -77,9 +78,17 @@ async def register_bot(plane: Plane, bot_id: BotId, body: fleet.Naming) -> Bot:
     return await get_bot(plane, bot_id)
 
 
-@routes("DELETE", "/api/v1/bots/{bot_id}", access=ADMIN, status=204, also=STORED | MISSING)
+@routes(
+    "DELETE",
+    "/api/v1/bots/{bot_id}",
+    access=ADMIN,
+    status=204,
+    also=STORED | MISSING | {409: "It is a managed instance"},
+)
 async def delete_bot(plane: Plane, bot_id: BotId) -> None:
     """Delete a bot and revoke its keys. A newer heartbeat brings it back."""
+    if instance := (await plane.instances.registry.instances()).named(bot_id):
+        raise Conflict(f"This bot is the managed instance {instance.id}: delete that instead")
     heard_at = await queries.unrecorded_heartbeat(plane.views, plane.roster, bot_id)
     head = await plane.log.head(HEARTBEATS)
     until = head.last_time if head.messages else None

@@ -10,6 +10,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel
 from starlette.responses import JSONResponse, Response
 
+from ...adapters.errors import Failed
 from ...events.errors import Unavailable
 from ...events.inputs import Instant
 from ..access import LENS_READ, PUBLIC
@@ -21,20 +22,24 @@ routes = Routes("Health", SIGNALS)
 
 PROBE_SECONDS = 2
 
+Cluster = Literal["connected", "disconnected", "disabled"]
+
 
 class Health(BaseModel):
     status: Literal["healthy", "unhealthy"]
-    kubernetes: Literal["connected", "disconnected", "disabled"]
+    kubernetes: Cluster
     database: Literal["connected", "disconnected"]
 
 
 @routes("GET", "/health", access=PUBLIC, dialect=PLAIN, quiet=True)
 async def get_health(plane: Plane) -> Health:
-    """Say whether the log and the database answer. The status code is 200 either way."""
-    found = await _dependencies(plane)
+    """Say whether the log, the database and any cluster answer. It is a 200 either way."""
+    found, cluster = await asyncio.gather(_dependencies(plane), _cluster(plane))
     return Health(
-        status="healthy" if set(found.values()) == {"ok"} else "unhealthy",
-        kubernetes="disabled",
+        status="healthy"
+        if set(found.values()) == {"ok"} and cluster != "disconnected"
+        else "unhealthy",
+        kubernetes=cluster,
         database="connected" if found["postgres"] == "ok" else "disconnected",
     )
 
@@ -81,6 +86,14 @@ async def get_metrics(plane: Plane) -> Response:
     return Response(generate_latest(plane.metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
+async def _cluster(plane: Plane) -> Cluster:
+    if plane.instances.vnc_host is None:
+        return "disabled"
+    return (
+        "connected" if await _probe(plane.instances.orchestrator.ping()) == "ok" else "disconnected"
+    )
+
+
 async def _dependencies(plane: Plane) -> dict[str, str]:
     nats, postgres = await asyncio.gather(
         _probe(plane.log.head(plane.log.streams[0])), _probe(plane.views.ping())
@@ -96,6 +109,6 @@ async def _probe(check: Awaitable[object]) -> str:
         return "error: it did not answer in time"
     try:
         task.result()
-    except Unavailable as error:
+    except (Unavailable, Failed) as error:
         return f"error: {getattr(error, 'reason', error)}"
     return "ok"

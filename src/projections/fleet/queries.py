@@ -11,6 +11,7 @@ from sqlalchemy import ColumnElement, Select, bindparam, case, func, literal_col
 from ...events.fleet import Heartbeat, Label, Sighting, bot_subject
 from ...events.inputs import AS_LOWER, AS_UPPER, Instant
 from ..base import Time
+from ..instances.tables import managed
 from ..views import MAX_OFFSET, Views
 from ..writer import among
 from .roster import Roster
@@ -72,6 +73,8 @@ def _word(text: str) -> ColumnElement[str]:
 _sample_is_newer = latest.c.last_seen > func.coalesce(bots.c.heard_until, _word("-infinity"))
 _listed = or_(bots.c.known, _sample_is_newer)
 _both = bots.join(latest, bots.c.bot_id == latest.c.bot_id, full=True)
+_is_managed = managed.c.bot_id == bots.c.bot_id
+_everything = _both.outerjoin(managed, _is_managed)
 
 
 def _heard(column: str) -> ColumnElement[Any]:
@@ -88,7 +91,10 @@ def _one_of(value: ColumnElement[Any], *words: str) -> ColumnElement[str]:
 
 
 _bot_id = func.coalesce(bots.c.bot_id, latest.c.bot_id)
-_status = case((_heard("last_seen").is_not(None), _first(_heard("status"), _word("RUNNING"))))
+_status = case(
+    (managed.c.stopped, _word("STOPPED")),
+    (_heard("last_seen").is_not(None), _first(_heard("status"), _word("RUNNING"))),
+)
 _degraded = (_heard("last_seen") < bindparam("stale_before", type_=Time)).is_(True)
 
 _FIELDS: dict[str, ColumnElement[Any]] = {
@@ -122,7 +128,7 @@ _FILTERS: dict[str, ColumnElement[bool]] = {
 
 _statuses = (
     select(*(value.label(name) for name, value in _FIELDS.items()))
-    .select_from(_both)
+    .select_from(_everything)
     .where(_listed)
 )
 
@@ -135,7 +141,7 @@ def listing(filters: tuple[str, ...], sort: str) -> tuple[Select[*tuple[Any, ...
     key = _FIELDS[field] if field == "last_seen" else _FIELDS[field].collate("C")
     order = (key.desc() if sort.startswith("-") else key.asc()).nulls_last()
     page = _statuses.where(*conditions).order_by(order, _bot_id)
-    count = select(func.count().label("total")).select_from(_both).where(_listed, *conditions)
+    count = select(func.count().label("total")).select_from(_everything).where(_listed, *conditions)
     return page.limit(bindparam("limit")).offset(
         bindparam("offset", type_=latest.c.seq.type)
     ), count
@@ -153,8 +159,10 @@ async def list_bots(
 
 
 _wanted = select(bindparam("bot_id", type_=bots.c.bot_id.type).label("bot_id")).subquery()
-_by_id = _wanted.outerjoin(bots, bots.c.bot_id == _wanted.c.bot_id).outerjoin(
-    latest, latest.c.bot_id == _wanted.c.bot_id
+_by_id = (
+    _wanted.outerjoin(bots, bots.c.bot_id == _wanted.c.bot_id)
+    .outerjoin(latest, latest.c.bot_id == _wanted.c.bot_id)
+    .outerjoin(managed, _is_managed)
 )
 _one_bot = (
     select(
@@ -210,10 +218,14 @@ _sightings = select(
 )
 
 
-async def longest_silent(views: Views, limit: int) -> list[Sighting]:
-    """The last sightings of the bots that are expected to be heard from, oldest first."""
-    query = _sightings.select_from(_both).where(bots.c.expected).order_by("last_seen")
-    return _as_sightings(await views.rows(query.limit(limit)))
+async def longest_silent(views: Views, started_by: datetime, limit: int) -> list[Sighting]:
+    """The last sightings of the bots that are expected to be heard from, oldest first.
+
+    An instance is not, while it is stopped or if it was started after `started_by`.
+    """
+    excused = or_(managed.c.stopped, managed.c.since > started_by).is_(True)
+    query = _sightings.select_from(_everything).where(bots.c.expected, ~excused)
+    return _as_sightings(await views.rows(query.order_by("last_seen").limit(limit)))
 
 
 async def followed_by_garbage(views: Views, bot_ids: Iterable[str], run: int) -> list[Sighting]:

@@ -2,12 +2,13 @@
 
 import sys
 from importlib.metadata import version
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ..errors import CannotRun
+from . import users
+from .options import AsJson, DataDir
 
 app = typer.Typer(
     help="A control plane for fleets of trading bots and AI agents.",
@@ -16,11 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-DataDir = Annotated[
-    Path | None,
-    typer.Option(help="The data folder. Default: BOTPLANE_DATA_DIR, or your user data folder."),
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
+app.add_typer(users.app, name="user")
 
 
 def _print_version(asked: bool) -> None:

@@ -33,6 +33,9 @@ class Server:
         """Waits as long as it takes."""
         return self.checked(self.http.post(path, params=query, timeout=None)).json()
 
+    def send(self, path: str, **body: Any) -> Any:
+        return self.checked(self.http.post(path, json=body)).json()
+
     @staticmethod
     def checked(response: httpx.Response) -> httpx.Response:
         if response.is_success:

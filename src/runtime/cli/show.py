@@ -37,7 +37,7 @@ def credentials(data_dir: Path | None, *, as_json: bool, as_exports: bool) -> No
         print("\n".join(f"export {name}={shlex.quote(v)}" for name, v in values.items() if v))
     else:
         for name, value in values.items():  # not a table, which would fold a token
-            print(f"{name:<23}{value or '(set in the environment of the server)'}")
+            print(f"{name:<25}{value or '(set in the environment of the server)'}")
 
 
 def status(server: Server, *, as_json: bool) -> bool:

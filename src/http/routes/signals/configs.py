@@ -13,12 +13,14 @@ from ....commands.signals.calls import call_for
 from ....events.base import Event
 from ....events.errors import Invalid
 from ....events.inputs import AS_LOWER, NO_BOOLEAN, Instant
+from ....events.sealing import is_mask, masked
 from ....events.signals.models import PROVIDERS, key_purpose, model_subject
 from ....events.signals.values import Provider
 from ....projections.signals.configs import ModelState
 from ...access import LENS_ADMIN
 from ...dialects import SIGNALS
 from ...endpoint import Routes
+from ...fields import ApiKey, filled, one_word
 from ...plane import Plane
 
 routes = Routes("Models", SIGNALS)
@@ -27,16 +29,8 @@ PATH = "/api/v1/llm-configs/{model_name}"
 MISSING = {404: "The model is not configured"}
 
 
-def _one_word(text: str) -> str:
-    word = text.strip()
-    if not (word and word.isascii() and word.isprintable()) or " " in word:
-        raise ValueError("must be printable ASCII with no spaces")
-    return word
-
-
 Name = Annotated[str, AS_LOWER, Field(description=", ".join(PROVIDERS))]
-ApiKey = Annotated[str, Field(max_length=4096), AfterValidator(_one_word)]
-ModelId = Annotated[str, Field(max_length=200), AfterValidator(_one_word)]
+ModelId = Annotated[str, Field(max_length=200), AfterValidator(one_word), AfterValidator(filled)]
 Timeout = Annotated[int, Field(ge=1, le=600_000), NO_BOOLEAN]
 MaxTokens = Annotated[int, Field(ge=1, le=200_000), NO_BOOLEAN]
 
@@ -195,10 +189,10 @@ async def _as_stored(plane: Plane, model: str, given: dict[str, Any]) -> dict[st
             await asyncio.to_thread(plane.signals.prompts.read, fields["prompt_path"])
         except Failed as failure:
             raise Invalid.field("prompt_path", failure.message) from None
-    if (key := given.get("api_key")) and not key.startswith(decisions.MASK):
+    if (key := given.get("api_key")) and not is_mask(key):
         held = (await _state(plane, model)).config
         fields["api_key"] = plane.sealer.reseal(
             held.api_key if held else None, key, key_purpose(model)
         )
-        fields["api_key_masked"] = decisions.masked(key)
+        fields["api_key_masked"] = masked(key)
     return fields

@@ -1,0 +1,154 @@
+"""Decisions about managed instances. Secrets arrive here sealed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from slugify import slugify
+
+from ..events import fleet, instances
+from ..events.base import Event
+from ..events.errors import Invalid
+from ..events.instances import GlobalKey, Resources, Status
+from ..events.quantities import amount
+from ..events.sealing import digest
+from ..projections.fleet.roster import BotState
+from ..projections.instances.registry import Instance, Instances
+from .errors import Conflict, NotFound
+
+MAX_NAME = 63 - len("-homebrew")  # the longest ending of an object's name, within a DNS label
+
+
+def name_for(display_name: str) -> str:
+    if not (slug := slugify(display_name)):
+        raise Invalid.field("display_name", "must contain a letter or a digit")
+    return (slug if slug.startswith("bot-") else f"bot-{slug}")[:MAX_NAME].rstrip("-")
+
+
+def find(state: Instances, instance_id: int) -> Instance:
+    instance = state.by_id.get(instance_id)
+    if instance is None or instance.leaving:
+        raise NotFound("Instance not found")
+    return instance
+
+
+@dataclass(frozen=True)
+class Draft:
+    name: str
+    display_name: str
+    resources: Mapping[str, str]
+    """Those that differ from the defaults."""
+    overrides: dict[str, str]
+    bot_key_id: str
+    bot_key: str
+    config: str
+
+
+def create(state: Instances, draft: Draft, ports: range, bot_exists: bool) -> list[Event]:
+    resources = _within_limits(state.defaults.model_copy(update=draft.resources))
+    if namesake := state.named(draft.name):
+        how = "is still being deleted" if namesake.deleting else "already exists"
+        raise Conflict(f"An instance named {draft.name} {how}")
+    if bot_exists:
+        raise Conflict(f"A bot named {draft.name} already exists")
+    taken = {each.spec.nodeport_chrome for each in state.by_id.values()}
+    free = (port for port in ports if port % 2 == 0 and port + 1 in ports and port not in taken)
+    if (port := next(free, None)) is None:
+        raise Conflict(f"No NodePorts are available in {ports[0]}-{ports[-1]}")
+    created = instances.InstanceCreated(
+        instance_id=state.last_id + 1,
+        bot_id=draft.name,
+        display_name=draft.display_name,
+        nodeport_chrome=port,
+        nodeport_terminal=port + 1,
+        resources=resources,
+        overrides=draft.overrides,
+        bot_key_id=draft.bot_key_id,
+        bot_key=draft.bot_key,
+        config=draft.config,
+    )
+    return [created]
+
+
+def _within_limits(resources: Resources, prefix: str = "") -> Resources:
+    for kind in ("cpu", "memory"):
+        request, limit = getattr(resources, f"{kind}_request"), getattr(resources, f"{kind}_limit")
+        if amount(request) > amount(limit):
+            message = f"must not be above {prefix}{kind}_limit, but {request} is above {limit}"
+            raise Invalid.field(f"{prefix}{kind}_request", message)
+    return resources
+
+
+def start(state: Instances, instance_id: int) -> list[Event]:
+    instance = _changeable(state, instance_id)
+    return [] if instance.running else [instances.StartRequested(**_about(instance))]
+
+
+def stop(state: Instances, instance_id: int) -> list[Event]:
+    instance = _changeable(state, instance_id)
+    return [instances.StopRequested(**_about(instance))] if instance.running else []
+
+
+def restart(state: Instances, instance_id: int) -> list[Event]:
+    return [instances.RestartRequested(**_about(_changeable(state, instance_id)))]
+
+
+def configure(state: Instances, instance_id: int, config: str) -> list[Event]:
+    return [instances.InstanceConfigured(**_about(_changeable(state, instance_id)), config=config)]
+
+
+def delete(state: Instances, instance_id: int) -> list[Event]:
+    instance = find(state, instance_id)
+    return [] if instance.deleting else [instances.DeleteRequested(**_about(instance))]
+
+
+def change_settings(
+    state: Instances, keys: Mapping[str, GlobalKey | None], defaults: Mapping[str, str]
+) -> list[Event]:
+    """Only what is given changes. A key given as None is removed."""
+    now_keys = {service: key for service, key in {**state.keys, **keys}.items() if key}
+    now_defaults = _within_limits(state.defaults.model_copy(update=defaults), "default_")
+    if (now_keys, now_defaults) == (state.keys, state.defaults):
+        return []
+    return [instances.SettingsChanged(keys=now_keys, defaults=now_defaults)]
+
+
+def observe(
+    state: Instances, seen: Instance, status: Status, cause: str | None, *, accepted: bool
+) -> list[Event]:
+    """Nothing, if it is no news, or if a newer wish has come since `seen`."""
+    instance = state.by_id.get(seen.id)
+    if instance is None or instance.generation != seen.generation:
+        return []
+    newly_accepted = accepted and instance.accepted != instance.generation
+    if not newly_accepted and (status, cause) == (instance.status, instance.cause):
+        return []
+    found = {"generation": seen.generation, "accepted": accepted, "status": status, "cause": cause}
+    return [instances.InstanceObserved(**_about(instance), **found)]
+
+
+def finish_removal(state: Instances, instance_id: int) -> list[Event]:
+    instance = state.by_id.get(instance_id)
+    return [instances.InstanceRemoved(**_about(instance))] if instance else []
+
+
+def enrol(bot: BotState, spec: instances.InstanceCreated, key: str) -> list[Event]:
+    """An instance is also a bot of its name, with a key of its own."""
+    events: list[Event] = []
+    if not bot.registered:
+        naming = {"name": spec.display_name, "strategy_name": None}
+        events.append(fleet.BotRegistered(bot_id=spec.bot_id, **naming))
+    if all(held.id != spec.bot_key_id for held in bot.keys):
+        issued = {"key_id": spec.bot_key_id, "digest": digest(key)}
+        events.append(fleet.BotKeyIssued(bot_id=spec.bot_id, **issued))
+    return events
+
+
+def _changeable(state: Instances, instance_id: int) -> Instance:
+    if (instance := find(state, instance_id)).deleting:
+        raise Conflict("The instance is being deleted")
+    return instance
+
+
+def _about(instance: Instance) -> dict[str, Any]:
+    return {"instance_id": instance.id, "bot_id": instance.name}

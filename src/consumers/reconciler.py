@@ -1,0 +1,188 @@
+"""Brings each instance from how it is to how it is wished, and records what it sees.
+
+It works from the present state, never from single events. So a crash at any step, a restored log
+or a rebuild leads to the same place, and whatever is already right is left alone.
+"""
+
+import asyncio
+import hashlib
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import structlog
+
+from ..adapters.errors import Failed
+from ..adapters.instances.orchestrator import VOLUMES, Orchestrator, Wish, is_outage
+from ..commands import fleet
+from ..commands import instances as decisions
+from ..commands.runner import Commands
+from ..events.errors import Unavailable
+from ..events.fleet import HEARTBEATS, bot_subject
+from ..events.instances import REGISTRY, Status, bot_key_purpose, config_purpose, key_purpose
+from ..events.log import Log
+from ..events.sealing import CannotUnseal, Sealer
+from ..projections.fleet.roster import Roster
+from ..projections.instances.registry import Instance, Instances, Registry
+
+logger = structlog.get_logger()
+
+_AT_ONCE = 8
+_FIRST_RETRY, _LONGEST_RETRY = 0.25, 30.0
+_UNSETTLED_SECONDS = 5.0
+_SETTLED_SECONDS = 300.0  # the watch reports changes; this is for any that it missed
+
+
+@dataclass
+class _Worker:
+    name: str
+    generation: int
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+@dataclass
+class Reconciler:
+    log: Log
+    commands: Commands
+    registry: Registry
+    roster: Roster
+    sealer: Sealer
+    orchestrator: Orchestrator
+    public_url: str
+    _workers: dict[int, _Worker] = field(default_factory=dict)
+    _turn: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_AT_ONCE))
+
+    async def run(self) -> None:
+        """Keep a worker on each instance, and wake it when a new wish comes."""
+        await self.registry.catch_up()
+        self._workers.clear()
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                position = self.registry.position
+                for instance in self.registry.latest.by_id.values():
+                    if (worker := self._workers.get(instance.id)) is None:
+                        self._workers[instance.id] = _Worker(instance.name, instance.generation)
+                        tasks.create_task(self._work(instance.id))
+                    elif worker.generation != instance.generation:
+                        worker.generation = instance.generation
+                        worker.wake.set()
+                await self.registry.moved_from(position)
+
+    async def watch(self) -> None:
+        """Wake the worker of an instance whose real state has changed."""
+
+        def changed(name: str) -> None:
+            for worker in self._workers.values():
+                if worker.name == name:
+                    worker.wake.set()
+
+        try:
+            await self.orchestrator.watch(changed)
+        except Failed as failure:
+            raise Unavailable(failure.message) from None
+
+    async def _work(self, instance_id: int) -> None:
+        worker, retry = self._workers[instance_id], _FIRST_RETRY
+        while instance_id in self.registry.latest.by_id:
+            worker.wake.clear()
+            generation = worker.generation
+            try:
+                async with self._turn:
+                    pause = await self._pass(instance_id)
+                retry = _FIRST_RETRY
+            except Exception as error:
+                expected = isinstance(error, Failed | Unavailable | CannotUnseal)
+                if retry == _FIRST_RETRY:
+                    about = {"instance": worker.name, "reason": str(error)}
+                    logger.warning("cannot reconcile", **about, exc_info=not expected)
+                pause, retry = retry, min(retry * 2, _LONGEST_RETRY)
+                if worker.generation == generation:
+                    worker.wake.clear()  # or our own half-done writes would undo the back-off
+            with suppress(TimeoutError):
+                await asyncio.wait_for(worker.wake.wait(), pause)
+        del self._workers[instance_id]
+
+    async def _pass(self, instance_id: int) -> float:
+        """One attempt. Gives the seconds until the next, if nothing wakes it sooner."""
+        state = await self.registry.instances()
+        if (instance := state.by_id.get(instance_id)) is None:
+            return 0
+        try:
+            return await (
+                self._remove(instance) if instance.deleting else self._apply(state, instance)
+            )
+        except (Failed, CannotUnseal) as error:
+            # If we merely cannot look, an instance that was running is presumably running still.
+            blind = isinstance(error, Failed) and is_outage(error)
+            if not (blind and instance.accepted == instance.generation):
+                await self._record(instance, "error", str(error), accepted=False)
+            raise
+
+    async def _apply(self, state: Instances, instance: Instance) -> float:
+        wish = self._wish(state, instance)
+        if not instance.accepted:  # only at first, so that a key that an admin revokes stays so
+            key = wish.environment["BOTPLANE_API_KEY"]
+            await self.commands.execute(
+                self.roster,
+                bot_subject(instance.name),
+                lambda b: decisions.enrol(b, instance.spec, key),
+            )
+        await self.orchestrator.apply(wish)
+        seen = await self.orchestrator.observe(wish)
+        status = instance.starting if seen.phase == "starting" else seen.phase
+        await self._record(instance, status, seen.cause, accepted=True)
+        return _UNSETTLED_SECONDS if seen.phase in ("starting", "stopping") else _SETTLED_SECONDS
+
+    async def _remove(self, instance: Instance) -> float:
+        """The bot goes last, so that none of the instance's heartbeats can bring it back."""
+        if not await self.orchestrator.remove(instance.id, instance.name):
+            await self._record(instance, "stopping", None, accepted=True)
+            return _UNSETTLED_SECONDS
+        head = await self.log.head(HEARTBEATS)
+        until = head.last_time if head.messages else None
+        with suppress(fleet.NoSuchBot):
+            await self.commands.execute(
+                self.roster,
+                bot_subject(instance.name),
+                lambda b: fleet.delete(b, instance.name, None, until),
+            )
+        await self.commands.execute(
+            self.registry, REGISTRY, lambda state: decisions.finish_removal(state, instance.id)
+        )
+        return 0
+
+    async def _record(
+        self, instance: Instance, status: Status, cause: str | None, *, accepted: bool
+    ) -> None:
+        await self.commands.execute(
+            self.registry,
+            REGISTRY,
+            lambda state: decisions.observe(state, instance, status, cause, accepted=accepted),
+        )
+
+    def _wish(self, state: Instances, instance: Instance) -> Wish:
+        spec, name, unseal = instance.spec, instance.name, self.sealer.unseal
+        keys = {
+            f"{service.upper()}_API_KEY": unseal(sealed, key_purpose(service))
+            for service, sealed in state.keys_of(instance).items()
+        }
+        identity = {
+            "BOTPLANE_URL": self.public_url,
+            "BOTPLANE_BOT_ID": name,
+            "BOTPLANE_API_KEY": unseal(spec.bot_key, bot_key_purpose(name)),
+        }
+        revision = hashlib.sha256(f"{instance.revision} {self.public_url}".encode())
+        return Wish(
+            id=instance.id,
+            name=name,
+            running=instance.running,
+            revision=revision.hexdigest()[:16],
+            cpu_request=spec.resources.cpu_request,
+            cpu_limit=spec.resources.cpu_limit,
+            memory_request=spec.resources.memory_request,
+            memory_limit=spec.resources.memory_limit,
+            storage={volume: getattr(spec.resources, f"storage_{volume}") for volume in VOLUMES},
+            nodeport_chrome=spec.nodeport_chrome,
+            nodeport_terminal=spec.nodeport_terminal,
+            environment=keys | identity,
+            config=unseal(instance.config, config_purpose(name)),
+        )

@@ -1,0 +1,26 @@
+"""Kinds of field that several routes take."""
+
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from ..events.inputs import NO_BOOLEAN
+
+
+def one_word(text: str) -> str:
+    """For keys and the like, which are pasted with stray white space and then sent in headers."""
+    word = text.strip()
+    if not (word.isascii() and word.isprintable()) or " " in word:
+        raise ValueError("must be printable ASCII with no spaces")
+    return word
+
+
+def filled(text: str) -> str:
+    if not text.strip():
+        raise ValueError("must not be empty")
+    return text
+
+
+KeyOrEmpty = Annotated[str, Field(max_length=4096), AfterValidator(one_word)]
+ApiKey = Annotated[KeyOrEmpty, AfterValidator(filled)]
+Number = Annotated[int, Field(ge=0), NO_BOOLEAN]

@@ -1,0 +1,1 @@
+"""Managed instances: all about them in memory, and in a table what the fleet needs."""

@@ -1,0 +1,37 @@
+"""Which bots are instances that are meant to be stopped, for the fleet's queries to join."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Boolean, Column
+
+from ...events import instances
+from ...events.base import Event, Recorded
+from ..base import Bytewise, Projection, Time
+from ..writer import Writer
+
+INSTANCES = Projection("instances", instances.INSTANCES, version=1)
+
+managed = INSTANCES.table(
+    "managed",
+    Column("bot_id", Bytewise, primary_key=True),
+    Column("stopped", Boolean, nullable=False),
+    Column("since", Time, nullable=False),
+)
+
+_STOPPED: dict[type[Event], bool] = {
+    instances.StopRequested: True,
+    instances.DeleteRequested: True,
+    instances.StartRequested: False,
+    instances.RestartRequested: False,
+    instances.InstanceRemoved: False,
+}
+
+
+@INSTANCES.fold
+async def note_wishes(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
+    rows = {
+        r.event.bot: {"bot_id": r.event.bot, "stopped": _STOPPED[type(r.event)], "since": r.time}
+        for r in batch
+        if type(r.event) in _STOPPED
+    }
+    await tables.save(managed, rows.values())
