@@ -34,7 +34,7 @@ def socket(person, **options):
 def test_logging_in_and_out(server):
     response = attempt(server, "Admin", server.secrets["BOTPLANE_ADMIN_PASSWORD"])
     assert response.json() == {"id": 1, "username": "admin", "role": "admin"}
-    cookie, *attributes = response.headers["set-cookie"].lower().split("; ")
+    _, *attributes = response.headers["set-cookie"].lower().split("; ")
     assert set(attributes) == {"httponly", "samesite=lax", "path=/", "max-age=604800"}
 
     token = response.cookies["botplane_session"]
