@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
-from pydantic import BaseModel, Field
+from pydantic import AliasChoices, BaseModel, Field
 
 from ..events import accounts
 from ..events.accounts import Account, Subscription, Ticker
@@ -26,21 +26,23 @@ class NoSuchAccount(NotFound):
 class TickerTerms(BaseModel):
     quantity: Annotated[int | Annotated[float, Field(allow_inf_nan=False)], NO_BOOLEAN]
     status: Annotated[str, Field(min_length=1, max_length=64), AS_LOWER] | None = None
-    extra_config: dict[str, Any] | None = None
+    extra_config: dict[str, Any] | None = Field(
+        None, validation_alias=AliasChoices("extra_config", "extraConfig")
+    )
 
 
 class Terms(BaseModel):
     """The whole of a subscription. A ticker that is left out goes, and its saved state with it."""
 
-    active: bool = True
+    active: bool | None = Field(None, description="Left out, it stays. At first, true")
     tickers: dict[Symbol, TickerTerms] = Field(max_length=MAX_TICKERS)
 
 
 def save(state: AccountState, account_id: str, fields: Mapping[str, Any]) -> list[Event]:
-    """Without `access_token`, which is sealed already, the account keeps the one that it has."""
+    """Without `connected` or `access_token` (sealed already), the account keeps its own."""
     if state.account is None and "access_token" not in fields:
         raise Invalid.field("access_token", "is required for a new account")
-    account = Account(**dict(state.account or {}) | dict(fields))
+    account = Account(**dict(state.account or {"connected": True}) | dict(fields))
     changed = account != state.account
     return [accounts.AccountSaved(account_id=account_id, account=account)] if changed else []
 
@@ -68,7 +70,8 @@ def subscribe(
         )
         for symbol, ticker in terms.tickers.items()
     }
-    subscription = Subscription(life=life, active=terms.active, tickers=tickers)
+    active = (held is None or held.active) if terms.active is None else terms.active
+    subscription = Subscription(life=life, active=active, tickers=tickers)
     if held and held.model_dump_json() == subscription.model_dump_json():  # where true is not 1
         return []
     return [
@@ -85,22 +88,20 @@ def unsubscribe(state: AccountState, account_id: str, bot_id: str, life: int) ->
 class Saveable:
     """Where one bot may save state. It learns nothing here about accounts that are not its own."""
 
-    def __init__(self, bot_id: str, holdings: Sequence[Holding]) -> None:
-        self._bot_id = bot_id
+    def __init__(self, holdings: Sequence[Holding]) -> None:
         self._holdings = {holding.account_id: holding for holding in holdings if holding.live}
         self._symbols = {
             derived_id("ticker", symbol): symbol
             for symbol in {s for h in self._holdings.values() for s in h.subscription.tickers}
         }
 
-    def save(self, account_id: str, ticker_id: str, state: str) -> accounts.StateSaved:
+    def save(self, account_id: str, ticker_id: str, state: str) -> accounts.TickerState:
         if (holding := self._holdings.get(account_id)) is None:
             raise Refused("This bot has no active subscription to a connected account with that id")
         symbol = self._symbols.get(ticker_id, "")
         if (ticker := holding.subscription.tickers.get(symbol)) is None:
             raise Refused("The subscription has no ticker with that id")
-        return accounts.StateSaved(
-            bot_id=self._bot_id,
+        return accounts.TickerState(
             account_id=account_id,
             symbol=symbol,
             ticker_id=ticker.id,

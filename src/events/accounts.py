@@ -84,10 +84,9 @@ def state_subject(bot_id: str) -> str:
     return f"botplane.states.{token(bot_id)}"
 
 
-class StateSaved(Event, name="state.saved"):
-    """A bot saved its state for one ticker of one account, in place of the last."""
+class TickerState(BaseModel):
+    model_config = ConfigDict(frozen=True)
 
-    bot_id: str
     account_id: str
     symbol: str
     ticker_id: str
@@ -95,4 +94,11 @@ class StateSaved(Event, name="state.saved"):
     """JSON text, so that every number keeps its spelling. Shown to the bot alone."""
 
 
-STATES = own_stream("states", "What bots have saved, to go on from after a restart", [StateSaved])
+class StatesSaved(Event, name="state.saved"):
+    """A bot saved its state for some of its tickers, each in place of the last."""
+
+    bot_id: str
+    states: list[TickerState]
+
+
+STATES = own_stream("states", "What bots have saved, to go on from after a restart", [StatesSaved])

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, TypeAdapter, ValidationError
+from pydantic_core import PydanticCustomError
 
 from . import inputs
 from .base import Event, Stream, token
@@ -13,7 +14,7 @@ from .fleet import Label
 from .inputs import AS_LOWER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
 
 MAX_TITLE = 120
-MAX_SLOT = 1000
+MAX_SLOT = 100
 
 _INSTANT: TypeAdapter[datetime] = TypeAdapter(Instant)
 _NOT_SECONDS = 2e10  # from here on, as for every time, a number is in milliseconds
@@ -24,7 +25,10 @@ def _as_seconds(value: Any) -> float:
     try:
         moment = _INSTANT.validate_python(value)
     except ValidationError as error:
-        raise ValueError(str(inputs.explain(error))) from None
+        problem = inputs.explain(error).problems[0]
+        raise PydanticCustomError("datetime_parsing", "{why}", {"why": problem.message}) from None
+    if moment.timestamp() >= _NOT_SECONDS:
+        raise ValueError("must be before the year 2603")
     return value if type(value) in (int, float) and value < _NOT_SECONDS else moment.timestamp()
 
 

@@ -14,6 +14,7 @@ import pytest
 from tests.support.backends import sql
 from tests.support.outages import postgres_down
 from tests.support.server import bot_path, unique
+from tests.support.waiting import eventually
 
 TOKEN = "broker-token-Vx9Tb4Np6Wm8"
 ACCOUNT = {
@@ -334,3 +335,19 @@ def test_the_manuals_example_bot_goes_on_where_it_left_off(server):
         "123456789 AAPL: {'rounds': 1, 'position': 100}",
         "123456789 AAPL: {'rounds': 2, 'position': 200}",
     ], result.stderr
+
+
+def test_an_edit_does_not_undo_a_pause(server, bot):
+    bot.put_account(connected=False)
+    bot.subscribe(active=False)
+    renamed = {name: value for name, value in ACCOUNT.items() if name != "connected"}
+    assert server.admin.put(bot.account_path, json=renamed).json()["connected"] is False
+    tickers = {"AAPL": {"quantity": 1, "extraConfig": {"a": 1}}}
+    edited = server.admin.put(bot.subscription_path, json={"tickers": tickers}).json()
+    assert (edited["active"], edited["tickers"]["AAPL"]["extra_config"]) == (False, {"a": 1})
+
+
+def test_a_thousand_items_are_one_write(server, bot):
+    assert bot.save(*(bot.item({"n": number}) for number in range(1000)))["success"]
+    assert bot.state() == {"n": 999}
+    eventually(lambda: server.timeline(bot.slug).count("state.saved") == 1)

@@ -155,7 +155,7 @@ def test_defaults_late_reports_and_titles(board, chat):
 
     job(board, chat, "done", job_id, updated_at=before)
     assert current() == first
-    job(board, chat, job_id=job_id, updated_at="2100-01-01T01:00:00+01:00")
+    job(board, chat, job_id=job_id, updated_at="2100-01-01 01:00:00 +0100")
     assert (current()["created_at"], current()["updated_at"]) == (first["created_at"], 4102444800.0)
     job(board, chat, job_id=job_id, updated_at=4102444800500)
     assert current()["updated_at"] == 4102444800.5
@@ -171,6 +171,7 @@ def test_defaults_late_reports_and_titles(board, chat):
         {"priority": 4},
         {"live_workspace_slot": 10**9},
         {"updated_at": "soon"},
+        {"updated_at": "2700-01-01T00:00:00Z"},
         {"created_at": -1},
         {"job_id": "another"},
     ],

@@ -27,7 +27,10 @@ jobs = st.tuples(
         shared
         | {
             "role": st.sampled_from("ab"),
-            "state": st.sampled_from(["running", "queued"] * 3 + ["blocked", "done", "failed"]),
+            "state": st.sampled_from(
+                ["running", "queued"] * 3 + ["blocked", "done", "failed", "cancelled"]
+            ),
+            "created_at": st.integers(1, 3),
             "priority": st.integers(1, 3),
             "parent_job_id": st.sampled_from([None, "x", "y"]),
             "live_workspace_slot": st.sampled_from([None, None, 1, 2, 4]),
@@ -76,9 +79,15 @@ def check(standing, sent):
         )
         assert all(job.role == role for w in workers for job in (w.current, w.next) if job)
         queue = sorted(
-            j["priority"] for j in ours.values() if (j["role"], j["state"]) == (role, "queued")
+            (j["priority"], j["created_at"])
+            for j in ours.values()
+            if (j["role"], j["state"]) == (role, "queued")
         )
-        dealt = [w.next.priority for w in sorted(workers, key=lambda w: bool(w.current)) if w.next]
+        dealt = [
+            (w.next.priority, w.next.created_at)
+            for w in sorted(workers, key=lambda w: bool(w.current))
+            if w.next
+        ]
         assert dealt == queue[: max(len(workers), 1)]
 
     assert {order.order_id: order.children_counts for order in standing.orders_active} == {

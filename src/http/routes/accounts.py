@@ -33,7 +33,7 @@ class AccountFields(BaseModel):
     access_token: str | None = Field(
         None, min_length=1, max_length=16_384, description="Never shown again. Left out, it stays"
     )
-    connected: bool = True
+    connected: bool | None = Field(None, description="Left out, it stays. At first, true")
 
 
 class BrokerAccount(BaseModel):
@@ -63,13 +63,13 @@ async def get_account(plane: Plane, account_id: UUID) -> BrokerAccount:
 @routes("PUT", ACCOUNT, access=ADMIN)
 async def put_account(plane: Plane, account_id: UUID, body: AccountFields) -> BrokerAccount:
     """Add or change a broker account."""
-    key, fields = str(account_id), body.model_dump(exclude={"access_token"})
+    key, fields = str(account_id), body.model_dump(exclude={"access_token"}, exclude_none=True)
     if body.access_token:
         held = (await plane.ledger.load(account_subject(key)))[0].account
         sealed = held.access_token if held else None
         fields["access_token"] = plane.sealer.reseal(sealed, body.access_token, token_purpose(key))
     await plane.decide(plane.ledger, account_subject(key), lambda s: decisions.save(s, key, fields))
-    return BrokerAccount(id=key, **fields)
+    return await get_account(plane, account_id)
 
 
 @routes("DELETE", ACCOUNT, access=ADMIN, status=204, also=MISSING)
@@ -132,7 +132,7 @@ async def put_subscription(
 
 @routes("DELETE", SUBSCRIPTIONS + "/{account_id}", access=ADMIN, status=204, also=MISSING)
 async def delete_subscription(plane: Plane, bot_id: BotId, account_id: UUID) -> None:
-    """End a subscription. The state that the bot saved for it goes too."""
+    """End a subscription. The state that the bot saved for it is served no more."""
     key, life = str(account_id), (await existing_bot(plane, bot_id)).life
     await plane.decide(
         plane.ledger, account_subject(key), lambda s: decisions.unsubscribe(s, key, bot_id, life)

@@ -1,6 +1,5 @@
 """The bot data contract: a bot loads its accounts, and saves its state."""
 
-import asyncio
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
@@ -9,7 +8,7 @@ from starlette.responses import Response
 from ...commands.accounts import Saveable
 from ...commands.errors import Refused
 from ...events import exact, inputs
-from ...events.accounts import state_subject
+from ...events.accounts import StatesSaved, state_subject
 from ...events.errors import Invalid
 from ...events.fleet import bot_subject
 from ...events.inputs import AS_LOWER
@@ -82,26 +81,23 @@ async def save_bot_state(
 ) -> SavedStates | Response:
     """Save states, each in place of the last for its account and ticker. Each fails alone."""
     life = plane.roster.known(bot_subject(slug))[0].life
-    saveable = Saveable(slug, await plane.ledger.holdings(slug, life))
-
-    async def save(given: Any, as_spelled: Any) -> dict[str, Any]:
+    saveable = Saveable(await plane.ledger.holdings(slug, life))
+    states, results = [], list[dict[str, Any]]()
+    for given, as_spelled in zip(body.states, exact.loads(raw)["states"], strict=True):
         try:
             if not isinstance(given, dict):
                 raise Refused("An item must be an object with accountId, tickerId and state")
             item, state = inputs.validate(StateItem, given), exact.dumps(as_spelled.get("state"))
-            event = saveable.save(item.account_id, item.ticker_id, state)
-            await plane.log.publish(state_subject(slug), event.encode())
+            states.append(saveable.save(item.account_id, item.ticker_id, state))
         except (Invalid, Refused) as error:
-            return {"status": "error", "error": str(error)}
-        data = {
-            "accountId": item.account_id,
-            "tickerId": item.ticker_id,
-            "state": exact.Verbatim(state),
-        }
-        return {"status": "success", "data": data}
-
-    # Sent in order without waiting for one another, so of two for one ticker the later stays.
-    results = await asyncio.gather(*map(save, body.states, exact.loads(raw)["states"]))
+            results.append({"status": "error", "error": str(error)})
+        else:
+            ids = {"accountId": item.account_id, "tickerId": item.ticker_id}
+            results.append({"status": "success", "data": ids | {"state": exact.Verbatim(state)}})
+    if states:
+        await plane.log.publish(
+            state_subject(slug), StatesSaved(bot_id=slug, states=states).encode()
+        )
     failed = sum(result["status"] == "error" for result in results)
     summary = {"total": len(results), "succeeded": len(results) - failed, "failed": failed}
     return _answer(exact.dumps({"success": not failed, "summary": summary, "results": results}))

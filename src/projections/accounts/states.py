@@ -1,7 +1,6 @@
 """The latest state that a bot has saved for each of its tickers."""
 
 from collections.abc import Iterable, Sequence
-from operator import attrgetter
 
 from sqlalchemy import Column, Text
 
@@ -11,7 +10,7 @@ from ..base import Bytewise, Projection
 from ..views import Views
 from ..writer import Writer, among
 
-STATES = Projection("states", accounts.STATES, version=1, only_latest_by=attrgetter("ticker_id"))
+STATES = Projection("states", accounts.STATES, version=1)
 
 states = STATES.table(
     "states", Column("ticker_id", Bytewise, primary_key=True), Column("state", Text, nullable=False)
@@ -19,8 +18,8 @@ states = STATES.table(
 
 
 @STATES.fold
-async def keep_latest(tables: Writer, batch: Sequence[Recorded[accounts.StateSaved]]) -> None:
-    latest = {recorded.event.ticker_id: recorded.event.state for recorded in batch}
+async def keep_latest(tables: Writer, batch: Sequence[Recorded[accounts.StatesSaved]]) -> None:
+    latest = {each.ticker_id: each.state for recorded in batch for each in recorded.event.states}
     await tables.save(states, [{"ticker_id": key, "state": state} for key, state in latest.items()])
 
 
