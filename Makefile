@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
+# Without bytecode caches, each of the many servers that the tests start would compile itself anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint bench pins
 
 run: .venv/run
