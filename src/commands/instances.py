@@ -9,7 +9,7 @@ from slugify import slugify
 from ..events import fleet, instances
 from ..events.base import Event
 from ..events.errors import Invalid
-from ..events.instances import GlobalKey, Resources, Status
+from ..events.instances import GlobalKey, Pod, Resources, Status
 from ..events.quantities import amount
 from ..events.sealing import digest
 from ..projections.fleet.roster import BotState
@@ -114,17 +114,27 @@ def change_settings(
 
 
 def observe(
-    state: Instances, seen: Instance, status: Status, cause: str | None, *, accepted: bool
+    state: Instances,
+    seen: Instance,
+    status: Status,
+    cause: str | None,
+    pod: Pod | None,
+    *,
+    accepted: bool,
 ) -> list[Event]:
     """Nothing, if it is no news, or if a newer wish has come since `seen`."""
     instance = state.by_id.get(seen.id)
     if instance is None or instance.generation != seen.generation:
         return []
     newly_accepted = accepted and instance.accepted != instance.generation
-    if not newly_accepted and (status, cause) == (instance.status, instance.cause):
+    if not newly_accepted and (status, cause, pod) == (
+        instance.status,
+        instance.cause,
+        instance.pod,
+    ):
         return []
     found = {"generation": seen.generation, "accepted": accepted, "status": status, "cause": cause}
-    return [instances.InstanceObserved(**_about(instance), **found)]
+    return [instances.InstanceObserved(**_about(instance), **found, pod=pod)]
 
 
 def finish_removal(state: Instances, instance_id: int) -> list[Event]:

@@ -16,9 +16,10 @@ from ..adapters.instances.orchestrator import VOLUMES, Orchestrator, Wish, is_ou
 from ..commands import fleet
 from ..commands import instances as decisions
 from ..commands.runner import Commands
+from ..commands.ssh import SshDesk
 from ..events.errors import Unavailable
 from ..events.fleet import HEARTBEATS, bot_subject
-from ..events.instances import REGISTRY, Status, bot_key_purpose, config_purpose, key_purpose
+from ..events.instances import REGISTRY, Pod, Status, bot_key_purpose, config_purpose, key_purpose
 from ..events.log import Log
 from ..events.sealing import CannotUnseal, Sealer
 from ..projections.fleet.roster import Roster
@@ -36,6 +37,7 @@ _SETTLED_SECONDS = 300.0  # the watch reports changes; this is for any that it m
 class _Worker:
     name: str
     generation: int
+    busy: asyncio.Lock = field(default_factory=asyncio.Lock)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -47,6 +49,7 @@ class Reconciler:
     roster: Roster
     sealer: Sealer
     orchestrator: Orchestrator
+    ssh: SshDesk
     public_url: str
     _workers: dict[int, _Worker] = field(default_factory=dict)
     _turn: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_AT_ONCE))
@@ -80,13 +83,19 @@ class Reconciler:
         except Failed as failure:
             raise Unavailable(failure.message) from None
 
+    async def deliver_keys(self, instance_id: int) -> None:
+        """One attempt now, so that a restart would bring the SSH keys that the log has."""
+        if worker := self._workers.get(instance_id):
+            async with worker.busy:
+                await self._pass(instance_id)
+
     async def _work(self, instance_id: int) -> None:
         worker, retry = self._workers[instance_id], _FIRST_RETRY
         while instance_id in self.registry.latest.by_id:
             worker.wake.clear()
             generation = worker.generation
             try:
-                async with self._turn:
+                async with worker.busy, self._turn:
                     pause = await self._pass(instance_id)
                 retry = _FIRST_RETRY
             except Exception as error:
@@ -118,6 +127,7 @@ class Reconciler:
             raise
 
     async def _apply(self, state: Instances, instance: Instance) -> float:
+        await self.ssh.key_of(instance)
         wish = self._wish(state, instance)
         if not instance.accepted:  # only at first, so that a key that an admin revokes stays so
             key = wish.environment["BOTPLANE_API_KEY"]
@@ -129,7 +139,7 @@ class Reconciler:
         await self.orchestrator.apply(wish)
         seen = await self.orchestrator.observe(wish)
         status = instance.starting if seen.phase == "starting" else seen.phase
-        await self._record(instance, status, seen.cause, accepted=True)
+        await self._record(instance, status, seen.cause, seen.pod, accepted=True)
         return _UNSETTLED_SECONDS if seen.phase in ("starting", "stopping") else _SETTLED_SECONDS
 
     async def _remove(self, instance: Instance) -> float:
@@ -151,12 +161,18 @@ class Reconciler:
         return 0
 
     async def _record(
-        self, instance: Instance, status: Status, cause: str | None, *, accepted: bool
+        self,
+        instance: Instance,
+        status: Status,
+        cause: str | None,
+        pod: Pod | None = None,
+        *,
+        accepted: bool,
     ) -> None:
         await self.commands.execute(
             self.registry,
             REGISTRY,
-            lambda state: decisions.observe(state, instance, status, cause, accepted=accepted),
+            lambda state: decisions.observe(state, instance, status, cause, pod, accepted=accepted),
         )
 
     def _wish(self, state: Instances, instance: Instance) -> Wish:
@@ -184,5 +200,6 @@ class Reconciler:
             nodeport_chrome=spec.nodeport_chrome,
             nodeport_terminal=spec.nodeport_terminal,
             environment=keys | identity,
+            authorized_keys=tuple(key.public for key in self.ssh.setups.latest(instance.id).keys),
             config=unseal(instance.config, config_purpose(name)),
         )

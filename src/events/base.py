@@ -45,6 +45,11 @@ class Event(BaseModel):
         """What stands for the `*` when this is appended to a subject that has one."""
         return "record"
 
+    @property
+    def erases(self) -> tuple[str, int] | None:
+        """For a purge: the prefix of the subjects, and the last sequence, of what it removes."""
+        return None
+
     def encode(self) -> bytes:
         data = self.model_dump_json()
         return f'{{"type":"{self.type_name}","version":{self.type_version},"data":{data}}}'.encode()
@@ -94,6 +99,8 @@ class Stream:
     written_by_bots: bool = False
     samples_per_subject: int | None = None
     """If set, older messages on a subject are pushed out. Otherwise all are kept."""
+    internal: bool = False
+    """Coordination, which the log's routes do not show."""
 
     @property
     def name(self) -> str:

@@ -7,5 +7,18 @@ from .instances import INSTANCES
 from .jobs import JOBS
 from .signals.models import MODELS
 from .signals.pipeline import SIGNALS
+from .ssh import LINKS, SSH
 
-STREAMS = (HEARTBEATS, FLEET, SIGNALS, MODELS, JOBS, ACCOUNTS, STATES, ACCESS, INSTANCES)
+STREAMS = (
+    HEARTBEATS,
+    FLEET,
+    SIGNALS,
+    MODELS,
+    JOBS,
+    ACCOUNTS,
+    STATES,
+    ACCESS,
+    INSTANCES,
+    SSH,
+    LINKS,
+)

@@ -7,7 +7,7 @@ the refusal. `Log` opens a new one when this one is lost.
 import asyncio
 import itertools
 import json
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -116,16 +116,7 @@ class Connection:
         self, subject: str, body: bytes = b"", headers: dict[str, str] | None = None
     ) -> dict[str, Any]:
         """Ask JetStream. If this raises, a write may have been stored all the same."""
-        request_id = next(self._request_ids)
-        answer = self._requests[request_id] = asyncio.get_running_loop().create_future()
-        try:
-            async with asyncio.timeout(TIMEOUT):
-                await self.publish(subject, body, headers, f"{self._inbox}.{request_id}")
-                raw = await answer
-        except TimeoutError:
-            raise LogUnavailable(f"NATS did not answer within {TIMEOUT:g} s") from None
-        finally:
-            del self._requests[request_id]
+        raw = await self.ask(subject, body, TIMEOUT, headers)
         if not raw:
             lost = self._lost.is_set()
             raise LogUnavailable("the connection to NATS was lost" if lost else "JetStream is off")
@@ -134,14 +125,57 @@ class Connection:
             raise BrokerRefused(reply["error"])
         return reply
 
+    async def ask(
+        self, subject: str, body: bytes, seconds: float, headers: dict[str, str] | None = None
+    ) -> bytes:
+        """The answer is empty if nobody listens, or if the connection is lost."""
+        request_id = next(self._request_ids)
+        answer = self._requests[request_id] = asyncio.get_running_loop().create_future()
+        try:
+            async with asyncio.timeout(seconds):
+                await self.publish(subject, body, headers, f"{self._inbox}.{request_id}")
+                return await answer
+        except TimeoutError:
+            raise LogUnavailable(f"NATS did not answer within {seconds:g} s") from None
+        finally:
+            del self._requests[request_id]
+
+    @asynccontextmanager
+    async def answering(
+        self, subject: str, answer: Callable[[bytes], Awaitable[bytes]]
+    ) -> AsyncIterator[asyncio.Event]:
+        """Answers what other processes `ask`, side by side. Yields the event of our loss."""
+        under_way: set[asyncio.Task[None]] = set()
+
+        async def respond(reply: str, body: bytes) -> None:
+            result = b""
+            try:
+                result = await answer(body)
+            finally:
+                with suppress(LogUnavailable):
+                    await self.publish(reply, result)
+
+        def tap(_: bytes, reply: bytes, headers: bytes, body: bytes) -> None:
+            under_way.add(task := asyncio.create_task(respond(reply.decode(), body)))
+            task.add_done_callback(under_way.discard)
+
+        async with self.inbox(tap, lambda: None, subject):
+            try:
+                yield self._lost
+            finally:
+                for task in under_way:
+                    task.cancel()
+
     async def api(self, call: str, **arguments: Any) -> dict[str, Any]:
         body = json.dumps(arguments).encode() if arguments else b""
         return await self.request(f"$JS.API.{call}", body)
 
     @asynccontextmanager
-    async def inbox(self, tap: Tap, when_lost: Callable[[], None]) -> AsyncIterator[str]:
+    async def inbox(
+        self, tap: Tap, when_lost: Callable[[], None], subject: str = ""
+    ) -> AsyncIterator[str]:
         """A subject of our own whose messages go straight to `tap`."""
-        subject = self.client.new_inbox()
+        subject = subject or self.client.new_inbox()
         try:
             subscription = await self.client.subscribe(subject)
         except (NatsError, OSError):

@@ -42,6 +42,14 @@ class Resources(BaseModel):
     storage_chrome: str
 
 
+class Pod(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    id: str
+    """Different for each container that has run, since each may have a host key of its own."""
+    address: str
+
+
 class InstanceEvent(Event):
     instance_id: int
     bot_id: str
@@ -92,6 +100,7 @@ class InstanceObserved(InstanceEvent, name="instance.observed"):
     """Whether the orchestrator has taken that wish on."""
     status: Status
     cause: str | None
+    pod: Pod | None = None
 
 
 class InstanceRemoved(InstanceEvent, name="instance.removed"):

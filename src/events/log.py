@@ -37,7 +37,8 @@ class Head:
 
 class Log:
     def __init__(self, urls: Sequence[str], streams: Sequence[Stream]) -> None:
-        self.streams = streams
+        self.streams = [stream for stream in streams if not stream.internal]
+        self._declared = streams
         self._urls = urls
         self._connection: Connection | None = None
         self._why_not = "not connected to NATS yet"
@@ -55,7 +56,7 @@ class Log:
         connection = None
         try:
             connection = await Connection.open(self._urls)
-            for stream in self.streams:
+            for stream in self._declared:
                 await _declare(connection, stream)
         except BaseException as error:
             if isinstance(error, LogUnavailable):
@@ -129,6 +130,9 @@ class Log:
             last_time=datetime.fromisoformat(state["last_ts"]),
             now=datetime.fromisoformat(info["ts"]),
         )
+
+    async def purge(self, stream: Stream, subject: str, through: int) -> None:
+        await self.connection.api(f"STREAM.PURGE.{stream.name}", filter=subject, seq=through + 1)
 
     async def holds(self, stream: Stream, seq: int) -> bool:
         """Whether the message at `seq` is still there."""

@@ -11,6 +11,7 @@ from typing import Protocol, TypeVar
 from ..adapters.instances.orchestrator import Orchestrator
 from ..adapters.models import Models, Prompts
 from ..commands.runner import Commands, Outcome, States
+from ..commands.ssh import SshDesk
 from ..events.base import Event
 from ..events.errors import Unavailable
 from ..events.log import Log
@@ -84,6 +85,7 @@ class Plane:
     signals: SignalDesk
     jobs: JobDesk
     instances: InstanceDesk
+    ssh: SshDesk
     logins: Logins
     replays: Replays
     sealer: Sealer

@@ -7,6 +7,7 @@ from .instances.tables import INSTANCES
 from .jobs.tables import JOBS
 from .journal import journal_of
 from .signals.tables import SIGNALS
+from .ssh.audit import AUDIT
 
 PROJECTIONS = (
     HEARTBEATS,
@@ -15,5 +16,6 @@ PROJECTIONS = (
     JOBS,
     STATES,
     INSTANCES,
+    AUDIT,
     *(journal_of(stream) for stream in STREAMS if not stream.samples_per_subject),
 )

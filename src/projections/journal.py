@@ -71,6 +71,9 @@ def journal_of(stream: Stream) -> Projection:
     @journal.fold
     async def write_down(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
         await tables.save(entries, [_row(recorded) for recorded in batch])
+        for prefix, through in filter(None, (recorded.event.erases for recorded in batch)):
+            erased = entries.c.subject.startswith(prefix), entries.c.seq <= through
+            await tables.execute(entries.delete().where(*erased))
 
     return journal
 

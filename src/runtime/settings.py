@@ -43,7 +43,7 @@ def _json(value: Any) -> Any:
     try:
         return json.loads(value) if isinstance(value, str) else value
     except ValueError:
-        raise ValueError('must be JSON, such as {"backend": 2}') from None
+        raise ValueError('must be JSON, such as {"name": 2}') from None
 
 
 def _address(text: str) -> tuple[str, str]:
@@ -136,6 +136,9 @@ Address = Annotated[tuple[str, Port], NoDecode, BeforeValidator(_address)]
 Slots = Annotated[
     dict[Role, Annotated[int, Field(ge=0, le=MAX_SLOT)]], NoDecode, BeforeValidator(_json)
 ]
+Tunnels = Annotated[
+    dict[Role, Annotated[int, Field(ge=1, le=65535)]], NoDecode, BeforeValidator(_json)
+]
 Token = Annotated[SecretStr, AfterValidator(_token)]
 
 
@@ -217,6 +220,11 @@ class Settings(BaseSettings):
         30100,
         30199,
     )
+
+    ssh_check_seconds: float = Field(30, ge=0.1, le=86_400)
+    ssh_tunnels: Tunnels = {"vnc": 3000, "gateway": 8080}
+    ssh_pod_port: int = Field(22, ge=1, le=65535)
+    ssh_audit_retention_days: int = Field(90, ge=1, le=36_500)
 
     log_level: Annotated[Literal["debug", "info", "warning", "error"], AS_LOWER] = "info"
     log_format: Annotated[Literal["auto", "json", "console"], AS_LOWER] = "auto"

@@ -18,11 +18,14 @@ from ..adapters.passwords import Passwords
 from ..commands import access
 from ..commands.runner import Commands
 from ..commands.signals.pipeline import Guards, Retries
+from ..commands.ssh import SshDesk
 from ..consumers.projector import Projector, ProjectorMetrics
 from ..consumers.reconciler import Reconciler
 from ..consumers.replay import Replays
 from ..consumers.signals.metrics import PipelineMetrics
 from ..consumers.signals.pipeline import Pipeline
+from ..consumers.ssh.link import Upkeep
+from ..consumers.ssh.owner import Owner
 from ..consumers.watchdog import Watchdog
 from ..events.access import USERS
 from ..events.catalog import STREAMS
@@ -47,6 +50,8 @@ from ..projections.jobs.board import Board
 from ..projections.signals import state
 from ..projections.signals.configs import ModelConfigs
 from ..projections.signals.feed import Feed
+from ..projections.ssh.links import Links
+from ..projections.ssh.setups import Setups
 from ..projections.views import Views
 from .errors import CannotRun
 from .folder import DataFolder
@@ -67,10 +72,11 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
         views = Views(database, log, PROJECTIONS)
         market = Market(settings.hyperliquid_base_url, settings.feature_profile)
         sealer = Sealer(reveal(settings.secret_key))
+        commands = Commands(log)
         plane = Plane(
             log=log,
             views=views,
-            commands=Commands(log),
+            commands=commands,
             roster=roster,
             signals=_signal_desk(settings, views),
             ledger=Ledger(log),
@@ -83,6 +89,15 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
             replays=replays,
             sealer=sealer,
             instances=_instance_desk(settings, log),
+            ssh=SshDesk(
+                commands,
+                views,
+                sealer,
+                Setups(log),
+                Links(log),
+                settings.ssh_pod_port,
+                settings.ssh_audit_retention_days,
+            ),
             logins=Logins(Passwords(sealer)),
             gate=_gate(settings, roster, views, cli_token),
             metrics=HttpMetrics(registry),
@@ -106,8 +121,10 @@ async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[
         _start_consumers(services, plane, database)
         _start_pipeline(services, plane, market, settings)
         services.start("directory", plane.gate.directory.follow)
+        services.start("SSH setups", plane.ssh.setups.follow)
+        services.start("SSH links", plane.ssh.links.follow)
         services.start("registry", plane.instances.registry.follow)
-        _start_reconciler(services, plane)
+        _start_reconciler(services, plane, settings)
         first_user = partial(_add_first_user, plane, reveal(settings.admin_password))
         try:
             await first_user()
@@ -184,7 +201,7 @@ async def _add_first_user(plane: Plane, password: str) -> None:
         )
 
 
-def _start_reconciler(services: Services, plane: Plane) -> None:
+def _start_reconciler(services: Services, plane: Plane, settings: Settings) -> None:
     reconciler = Reconciler(
         log=plane.log,
         commands=plane.commands,
@@ -192,10 +209,16 @@ def _start_reconciler(services: Services, plane: Plane) -> None:
         roster=plane.roster,
         sealer=plane.sealer,
         orchestrator=plane.instances.orchestrator,
+        ssh=plane.ssh,
         public_url=plane.gate.public_url,
     )
     services.start("reconciler", reconciler.run)
     services.start("orchestrator watch", reconciler.watch)
+
+    upkeep = Upkeep(settings.ssh_check_seconds, settings.ssh_tunnels)
+    owner = Owner(plane.ssh, plane.instances.registry, upkeep, reconciler.deliver_keys)
+    services.start("SSH owner", owner.run)
+    services.start("SSH audit retention", owner.purge_daily)
 
 
 async def _connect(plane: Plane) -> None:

@@ -109,6 +109,8 @@ def test_asyncapi_has_every_event_and_no_dangling_reference(server):
     assert document["channels"]["heartbeat"]["address"] == "botplane.heartbeat.{id}"
     assert document["operations"]["receive_heartbeat"]["action"] == "receive"
     described = {name for channel in document["channels"].values() for name in channel["messages"]}
-    assert described == {event.type_name for stream in STREAMS for event in stream.events}
+    assert described == {
+        event.type_name for stream in STREAMS if not stream.internal for event in stream.events
+    }
     referenced = set(re.findall(r'"#/components/schemas/([^"]+)"', response.text))
     assert referenced == set(document["components"]["schemas"])

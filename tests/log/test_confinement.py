@@ -15,6 +15,8 @@ OUT_OF_BOUNDS = [
     "botplane.accounts.forged",
     "botplane.states.forged",
     "botplane.access.users",
+    "botplane.ssh.setup.1",
+    "botplane.requests.worker",
     "botplane.instances.registry",
     "botplane.bookmark.watchdog",
     "$JS.API.STREAM.NAMES",

@@ -26,6 +26,7 @@ class Cluster:
         self.before_write = self.after_write = None  # (method, kind, name) -> a status, or None
         self.fail_with = None  # a status for every call
         self.failure_message = "the stand-in was told to fail"
+        self.pod_ip = None  # without one, nothing tries to reach a pod
         self.silent = False  # connections stay open, and nothing is sent
         self.streams = 0  # watches and logs that are open
         self.changed = threading.Condition()  # guards all that follows
@@ -200,7 +201,8 @@ class Cluster:
             self._templates[pod_name], self.logs[pod_name] = template, [[]]
         for pod in pods:
             restarts = len(self.logs[pod["metadata"]["name"]]) - 1
-            self._store(pod | {"status": pod_status(pod, reason, restarts)})
+            address = {"podIP": self.pod_ip} if self.pod_ip else {}
+            self._store(pod | {"status": pod_status(pod, reason, restarts) | address})
         self._store(deployment | {"status": rollout_status(deployment, len(pods), reason)})
 
 

@@ -4,6 +4,7 @@ from collections.abc import AsyncGenerator, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
+from ...events.instances import Pod
 from ..errors import Failed
 
 VOLUMES = ("clawdbot", "homebrew", "clawd", "chrome")
@@ -30,6 +31,8 @@ class Wish:
     nodeport_terminal: int
     environment: Mapping[str, str] = field(repr=False)
     config: str = field(repr=False)
+    authorized_keys: tuple[str, ...] = ()
+    """The SSH keys that a new pod should accept. A change restarts nothing."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Observed:
 
     phase: Literal["starting", "running", "stopping", "stopped", "error"]
     cause: str | None = None
+    pod: Pod | None = field(default=None, compare=False)
 
 
 class Orchestrator(Protocol):

@@ -11,6 +11,7 @@ from . import (
     reports,
     sessions,
     signals,
+    ssh,
     status,
     users,
 )
@@ -25,6 +26,7 @@ MODULES = (
     sessions.routes,
     users.routes,
     *instances.MODULES,
+    *ssh.MODULES,
     log.routes,
     health.routes,
     documents.routes,

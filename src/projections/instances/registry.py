@@ -6,7 +6,7 @@ from datetime import datetime
 
 from ...events import instances
 from ...events.base import Event, Recorded
-from ...events.instances import REGISTRY, GlobalKey, InstanceCreated, Resources, Status
+from ...events.instances import REGISTRY, GlobalKey, InstanceCreated, Pod, Resources, Status
 from ..memory import Memory
 
 DEFAULTS = Resources(
@@ -38,6 +38,7 @@ class Instance:
     has_run: bool = False
     status: Status = "creating"
     cause: str | None = None
+    pod: Pod | None = None
 
     @property
     def id(self) -> int:
@@ -115,6 +116,7 @@ def _changed(instance: Instance, recorded: Recorded[Event]) -> Instance:
                 has_run=instance.has_run or event.status == "running",
                 status=event.status,
                 cause=event.cause,
+                pod=event.pod,
             )
     return instance
 

@@ -9,7 +9,7 @@ from typing import Any
 from .labels import Manifest
 from .manifests import CLAIM, CONTAINER
 
-_WHOLLY_OURS = {"data", "selector", "strategy", "envFrom"}
+_WHOLLY_OURS = {"data", "selector", "strategy", "envFrom", "lifecycle"}
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eE]([+-]?\d{1,3})|([KMGTPE]i|[numkMGTPE]))?")
 _UNITS = {
     **{unit: Fraction(1000) ** power for power, unit in enumerate("num kMGTPE", -3)},

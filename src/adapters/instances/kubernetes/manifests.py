@@ -10,6 +10,12 @@ CLAIM = "PersistentVolumeClaim"
 CONTAINER = "bot"
 REVISION = "botplane/revision"
 CONFIG_FILE = "clawdbot.json"
+AUTHORIZED_KEYS = "BOTPLANE_SSH_AUTHORIZED_KEYS"
+# A file that we can go on to edit over SSH, which a mounted one is not. It must not fail the pod.
+INSTALL_KEYS = (
+    'umask 077; mkdir -p "$HOME/.ssh" && '
+    f'printf "\\n%s\\n" "${AUTHORIZED_KEYS}" >> "$HOME/.ssh/authorized_keys"; true'
+)
 PORTS = {"chrome": 6081, "terminal": 6082}
 MOUNTS = {
     "clawdbot": "/root/.clawdbot",
@@ -44,7 +50,9 @@ def claim(wish: Wish, volume: str) -> Manifest:
 
 
 def secret(wish: Wish) -> Manifest:
-    data = {key: b64encode(_utf8(value)).decode() for key, value in wish.environment.items()}
+    keys = {AUTHORIZED_KEYS: "\n".join(wish.authorized_keys)} if wish.authorized_keys else {}
+    environment = {**wish.environment, **keys}
+    data = {key: b64encode(_utf8(value)).decode() for key, value in environment.items()}
     return _object(wish, "v1", "Secret", "-keys", type="Opaque", data=data)
 
 
@@ -106,6 +114,7 @@ def _container(wish: Wish, image: str) -> Manifest:
             "requests": {"cpu": wish.cpu_request, "memory": wish.memory_request},
             "limits": {"cpu": wish.cpu_limit, "memory": wish.memory_limit},
         },
+        "lifecycle": {"postStart": {"exec": {"command": ["sh", "-c", INSTALL_KEYS]}}},
         "securityContext": {"privileged": False},
         "volumeMounts": [*({"name": v, "mountPath": MOUNTS[v]} for v in VOLUMES), config],
     }

@@ -2,6 +2,7 @@
 
 from datetime import datetime, timedelta
 
+from ....events.instances import Pod
 from ..orchestrator import Observed, Wish
 from .labels import Manifest, terminating
 from .manifests import CONTAINER, REVISION
@@ -21,11 +22,18 @@ def judge(wish: Wish, deployment: Manifest | None, pods: list[Manifest], now: da
     if deployment is None:
         return Observed("starting")
     current = [pod for pod in pods if _revision(pod) == wish.revision and not terminating(pod)]
-    if any(_condition(pod, "Ready", "True") for pod in current):
-        return Observed("running")
+    if ready := next((pod for pod in current if _condition(pod, "Ready", "True")), None):
+        return Observed("running", pod=_reachable(ready))
     causes = [*(_pod_trouble(pod, now) for pod in current), _rollout_trouble(wish, deployment)]
     cause = next(filter(None, causes), None)
     return Observed("error" if cause else "starting", cause)
+
+
+def _reachable(pod: Manifest) -> Pod | None:
+    if not (address := pod["status"].get("podIP")):
+        return None
+    restarts = container_status(pod).get("restartCount", 0)
+    return Pod(id=f"{pod['metadata']['uid']}/{restarts}", address=address)
 
 
 def finished(pod: Manifest) -> bool:

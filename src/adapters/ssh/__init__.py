@@ -1,0 +1,1 @@
+"""SSH: keys, and connections with their tunnels."""

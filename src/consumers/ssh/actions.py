@@ -1,0 +1,115 @@
+"""What an operator may ask of a connection: a test, a new one, or a new key."""
+
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+
+from ...adapters.errors import Failed
+from ...adapters.ssh import authorized_keys, keys
+from ...commands.ssh import Reply, about
+from ...events import ssh
+from ...events.ssh import Actor
+from .link import Link, milliseconds_since
+
+Deliver = Callable[[int], Awaitable[None]]
+"""Makes sure that the instance, if it restarts, comes back with the keys that the log has now."""
+
+_COMMAND_SECONDS = 10
+
+
+async def test(link: Link, actor: Actor) -> Reply:
+    """On a connection of its own, so that it proves a login and disturbs no tunnel."""
+    started = time.monotonic()
+    try:
+        connection = await link.dial((await link.desk.setups.of(link.instance.id)).keys)
+        try:
+            await connection.run("true", _COMMAND_SECONDS)
+        finally:
+            connection.close()
+    except Failed as failure:
+        await link.audit_failure(failure, actor, started)
+        error = f"SSH connection failed: {failure.message}"
+        return Reply(error=error, latency_ms=milliseconds_since(started))
+    latency = milliseconds_since(started)
+    await link.audit("connection", "SSH connection test succeeded", actor, started)
+    try:
+        if link.connection is None:
+            await link.connect(actor)
+    except Failed:
+        return Reply(latency_ms=latency)
+    return Reply(latency_ms=latency, tunnels=await link.probe_tunnels())
+
+
+async def reconnect(link: Link, actor: Actor) -> Reply:
+    await link.audit("reconnection", "Reconnection requested", actor)
+    await link.disconnect("Closed for a reconnection", actor)
+    await link.save("reconnecting")
+    try:
+        await link.connect(actor)
+    except Failed as failure:
+        return Reply(error=f"SSH connection failed: {failure.message}")
+    return Reply()
+
+
+async def rotate(link: Link, actor: Actor, deliver: Deliver) -> Reply:
+    """Every key that may be on the host is in the log, and is offered, until it is off the host.
+
+    So whichever step this ends after, one of them works, and `tidy` finishes or undoes the rest.
+    """
+    if not (link.connection and link.connection.is_open):
+        return Reply(connected=False)
+    desk, instance, started = link.desk, link.instance, time.monotonic()
+    path, new = link.connection.target.authorized_keys_path, keys.generate(instance.id, desk.sealer)
+    try:
+        with _step("remove what an earlier rotation left"):
+            await tidy(link, deliver)
+        setup = await desk.change(instance, lambda _: [ssh.KeyAdded(**about(instance), key=new)])
+        with _step("give the new key to the orchestrator"):
+            await deliver(instance.id)
+        with _step("append new key to authorized_keys"):
+            script = authorized_keys.adding(path, new.public, like=[setup.keys[0].public])
+            await link.connection.run(script, _COMMAND_SECONDS)
+        with _step("connect with the new key"):
+            (await link.dial([new])).close()
+    except Failed as failure:
+        await link.audit("key_rotation", f"Key rotation failed: {failure.message}", actor, started)
+        link.wake.set()
+        return Reply(error=f"Key rotation failed: {failure.message}")
+
+    activated = ssh.KeyActivated(**about(instance), fingerprint=new.fingerprint)
+    await desk.change(instance, lambda _: [activated])
+    await link.audit("key_rotation", f"SSH key rotated to {new.fingerprint}", actor, started)
+    await link.disconnect("Closed to use the new key", actor)
+    try:
+        await link.connect(actor)
+        await tidy(link, deliver)
+    except Failed as failure:
+        link.wake.set()
+        return Reply(
+            error=f"The new key is in use, but the old one is not removed yet: {failure.message}"
+        )
+    return Reply()
+
+
+async def tidy(link: Link, deliver: Deliver) -> None:
+    """Take the spare keys off the host, once a login has proved the current key by itself."""
+    setup = await link.desk.setups.of(link.instance.id)
+    if not (setup.key and setup.spares and link.connection):
+        return
+    path, spares = link.connection.target.authorized_keys_path, [key.public for key in setup.spares]
+    script = authorized_keys.removing(path, spares, keeping=setup.key.public)
+    (await link.dial([setup.key])).close()
+    await link.connection.run(script, _COMMAND_SECONDS)
+    dropped = [
+        ssh.KeyDropped(**about(link.instance), fingerprint=k.fingerprint) for k in setup.spares
+    ]
+    await link.desk.change(link.instance, lambda _: dropped)
+    await deliver(link.instance.id)
+
+
+@contextmanager
+def _step(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except Failed as failure:
+        raise Failed(failure.code, f"failed to {doing}: {failure.message}") from None

@@ -1,0 +1,73 @@
+"""Each instance's keys, target, pinned host key and allowed addresses."""
+
+from dataclasses import dataclass, replace
+
+from ...events import ssh
+from ...events.base import Event, Recorded
+from ...events.ssh import Key, Target, setup_subject
+from ..instances.registry import Instance
+from ..memory import Memory
+
+
+@dataclass(frozen=True)
+class Setup:
+    key: Key | None = None
+    spares: tuple[Key, ...] = ()
+    """Keys that may be on the host, from a rotation that is under way or was cut short."""
+    target: Target | None = None
+    pin: tuple[str, str | None] = ("", None)
+    allowed_ips: str = ""
+
+    @property
+    def keys(self) -> tuple[Key, ...]:
+        return (self.key, *self.spares) if self.key else ()
+
+    def pinned(self, target: Target) -> str | None:
+        identity, host_key = self.pin
+        return host_key if identity == target.identity else None
+
+    def target_of(self, instance: Instance, pod_port: int) -> Target | None:
+        """Where to be connected now."""
+        if not (instance.running and self.key):
+            return None
+        if self.target or instance.pod is None:
+            return self.target
+        return Target(host=instance.pod.address, port=pod_port, pod=instance.pod.id)
+
+
+class Setups(Memory[Setup]):
+    stream = ssh.SSH
+    initial = Setup()
+    purged_through = 0
+
+    def evolve(self, state: Setup, recorded: Recorded[Event]) -> Setup:
+        match event := recorded.event:
+            case ssh.KeyAdded() if state.key is None:
+                return replace(state, key=event.key)
+            case ssh.KeyAdded():
+                return replace(state, spares=(*state.spares, event.key))
+            case ssh.KeyActivated():
+                key, *rest = sorted(state.keys, key=lambda k: k.fingerprint != event.fingerprint)
+                return replace(state, key=key, spares=tuple(rest))
+            case ssh.KeyDropped():
+                kept = (key for key in state.spares if key.fingerprint != event.fingerprint)
+                return replace(state, spares=tuple(kept))
+            case ssh.TargetSet():
+                return replace(state, target=event.target)
+            case ssh.HostKeyPinned():
+                return replace(state, pin=(event.identity, event.host_key))
+            case ssh.AllowedIpsSet():
+                return replace(state, allowed_ips=event.allowed_ips)
+            case ssh.AuditPurged():
+                self.purged_through = max(self.purged_through, event.through)
+        return state
+
+    def clear(self) -> None:
+        super().clear()
+        self.purged_through = 0
+
+    def latest(self, instance_id: int) -> Setup:
+        return self.known(setup_subject(instance_id))[0]
+
+    async def of(self, instance_id: int) -> Setup:
+        return (await self.load(setup_subject(instance_id)))[0]
