@@ -130,7 +130,8 @@ class Connection:
     ) -> bytes:
         """The answer is empty if nobody listens, or if the connection is lost."""
         request_id = next(self._request_ids)
-        answer = self._requests[request_id] = asyncio.get_running_loop().create_future()
+        answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        self._requests[request_id] = answer
         try:
             async with asyncio.timeout(seconds):
                 await self.publish(subject, body, headers, f"{self._inbox}.{request_id}")

@@ -7,7 +7,7 @@ cannot touch them.
 from dataclasses import replace
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from .base import Event, own_stream
 from .inputs import Instant
@@ -181,8 +181,8 @@ class LinkStatus(Event, name="link.status"):
     successful_checks: int = 0
     failed_checks: int = 0
     reconnections: int = 0
-    tunnels: list[TunnelStatus] = []
-    transitions: list[Transition] = []
+    tunnels: list[TunnelStatus] = Field(default_factory=list)
+    transitions: list[Transition] = Field(default_factory=list)
 
 
 class WorkerPresent(Event, name="link.worker_present"):

@@ -70,7 +70,7 @@ def test_a_rotation_that_fails_leaves_the_old_key(box, exists, step):
     only_the_current_key_works(box)
 
 
-# Lets each rotation take as many steps as its instance's id, and kills botplane once all stand still.
+# Lets each rotation take as many steps as its instance's id, and kills botplane once all have.
 STALLING = """
 import asyncio, collections, os
 from botplane.adapters.ssh.connection import Connection
@@ -87,6 +87,7 @@ def counting(step):
             steps_left[task] -= 1
             if not steps_left[task]:
                 stalled.append(task)
+                print(f"Stalled {len(stalled)}", flush=True)
                 if len(stalled) == STEPS:
                     os.kill(os.getpid(), 9)
                 await asyncio.Event().wait()
@@ -98,7 +99,8 @@ async def rotate(link, *rest, rotate=actions.rotate):
     return await rotate(link, *rest)
 
 actions.rotate = rotate
-SshDesk.change, Connection.run, link.Link.dial = map(counting, (SshDesk.change, Connection.run, link.Link.dial))
+for owner, name in ((SshDesk, "change"), (Connection, "run"), (link.Link, "dial")):
+    setattr(owner, name, counting(getattr(owner, name)))
 main()
 """
 STEPS = 8  # store, append, prove, activate, reconnect, prove again, remove, drop
@@ -115,7 +117,8 @@ def test_a_crash_after_any_step_leaves_a_working_key(tmp_path, ssh_settings, new
             assert box.post("ssh-test")["success"]
         for box in boxes:  # one at a time, since they share the file
             with suppress(httpx.TransportError):
-                host.admin.post(f"{box.path}/rotate-ssh-key", timeout=httpx.Timeout(10, read=1.5))
+                host.admin.post(f"{box.path}/rotate-ssh-key", timeout=httpx.Timeout(10, read=0.1))
+            eventually(lambda box=box: f"Stalled {box.id}" in host.output)
         assert host.process.wait(30) == -signal.SIGKILL
 
         host.command = plain

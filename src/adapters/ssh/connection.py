@@ -50,7 +50,7 @@ class Connection(asyncssh.SSHClient):
         return self._ssh is not None
 
     async def open(self, private_keys: Sequence[str]) -> None:
-        # The pinned kind first, or a host that gains another kind of key would seem to have changed.
+        # The pinned kind first, or a host that gains a key of another kind would seem changed.
         kind = (self._pinned or "").partition(" ")[0].replace("ssh-rsa", "rsa")
         algorithms = sorted(_HOST_KEY_ALGORITHMS, key=lambda name: not name.startswith(kind))
         try:

@@ -8,13 +8,15 @@ from ...events.base import Event, Recorded
 from ...events.ssh import LinkStatus, presence_subject, status_subject
 from ..memory import Memory
 
+_NEVER = datetime.min.replace(tzinfo=UTC)
+
 
 @dataclass(frozen=True)
 class Sample:
     """A connection's subject has a status, and a worker's the time until which its claims hold."""
 
     status: LinkStatus = field(default_factory=LinkStatus)
-    until: datetime = datetime.min.replace(tzinfo=UTC)
+    until: datetime = _NEVER
 
 
 class Links(Memory[Sample]):
