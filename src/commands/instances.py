@@ -133,15 +133,13 @@ def finish_removal(state: Instances, instance_id: int) -> list[Event]:
 
 
 def enrol(bot: BotState, spec: instances.InstanceCreated, key: str) -> list[Event]:
-    """An instance is also a bot of its name, with a key of its own."""
-    events: list[Event] = []
-    if not bot.registered:
-        naming = {"name": spec.display_name, "strategy_name": None}
-        events.append(fleet.BotRegistered(bot_id=spec.bot_id, **naming))
-    if all(held.id != spec.bot_key_id for held in bot.keys):
-        issued = {"key_id": spec.bot_key_id, "digest": digest(key)}
-        events.append(fleet.BotKeyIssued(bot_id=spec.bot_id, **issued))
-    return events
+    """An instance is also a bot of its name. Its key is issued once, so a revocation lasts."""
+    if bot.registered:
+        return []
+    return [
+        fleet.BotRegistered(bot_id=spec.bot_id, name=spec.display_name, strategy_name=None),
+        fleet.BotKeyIssued(bot_id=spec.bot_id, key_id=spec.bot_key_id, digest=digest(key)),
+    ]
 
 
 def _changeable(state: Instances, instance_id: int) -> Instance:

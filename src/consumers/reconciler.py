@@ -119,14 +119,23 @@ class Reconciler:
 
     async def _apply(self, state: Instances, instance: Instance) -> float:
         wish = self._wish(state, instance)
-        if not instance.accepted:  # only at first, so that a key that an admin revokes stays so
+        if not instance.accepted:
             key = wish.environment["BOTPLANE_API_KEY"]
             await self.commands.execute(
                 self.roster,
                 bot_subject(instance.name),
                 lambda b: decisions.enrol(b, instance.spec, key),
             )
-        await self.orchestrator.apply(wish)
+        try:
+            await self.orchestrator.apply(wish)
+        except Failed as failure:
+            # A stop that has worked is done, whatever else is amiss. A start will bring that up.
+            if (
+                wish.running
+                or is_outage(failure)
+                or (await self.orchestrator.observe(wish)).phase != "stopped"
+            ):
+                raise
         seen = await self.orchestrator.observe(wish)
         status = instance.starting if seen.phase == "starting" else seen.phase
         await self._record(instance, status, seen.cause, accepted=True)

@@ -119,6 +119,8 @@ class Endpoint:
                 arguments["query"] = inputs.validate(self.query_model, given)
         if self.body_model and isinstance(request, Request):
             raw = await _body(request) or b"{}"
+            if principal.user:  # a body may take long enough for the session to have ended
+                await self.access.admit(plane.gate, request)
             arguments["body"] = inputs.parse(self.body_model, raw)
             if self._wants_raw:
                 arguments["raw"] = raw

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..events.inputs import NO_BOOLEAN
 
@@ -21,6 +21,12 @@ def filled(text: str) -> str:
     return text
 
 
+def _digits_only(value: object) -> object:
+    if isinstance(value, str) and not (value.isascii() and value.isdigit()):
+        raise ValueError("must be a whole number")
+    return value
+
+
 KeyOrEmpty = Annotated[str, Field(max_length=4096), AfterValidator(one_word)]
 ApiKey = Annotated[KeyOrEmpty, AfterValidator(filled)]
-Number = Annotated[int, Field(ge=0), NO_BOOLEAN]
+Number = Annotated[int, Field(ge=0), NO_BOOLEAN, BeforeValidator(_digits_only)]

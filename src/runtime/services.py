@@ -26,21 +26,27 @@ class Services:
             ["service"],
             registry=registry,
         )
+        self._stopping = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
 
     def start(self, name: str, work: Callable[[], Awaitable[None]]) -> None:
         self._tasks.append(
-            asyncio.create_task(_persist(name, work, self._failures.labels(name)), name=name)
+            asyncio.create_task(
+                _persist(name, work, self._failures.labels(name), self._stopping), name=name
+            )
         )
 
     async def stop(self) -> None:
+        self._stopping.set()
         for task in self._tasks:
             task.cancel()
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=2)
 
 
-async def _persist(name: str, work: Callable[[], Awaitable[None]], failures: Counter) -> None:
+async def _persist(
+    name: str, work: Callable[[], Awaitable[None]], failures: Counter, stopping: asyncio.Event
+) -> None:
     """Run `work` until it returns, logging each kind of failure once while it repeats."""
     pause, reported = _FIRST_PAUSE, ""
     while True:
@@ -48,8 +54,8 @@ async def _persist(name: str, work: Callable[[], Awaitable[None]], failures: Cou
         try:
             return await work()
         except Exception as error:
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError from None  # it failed while being stopped
+            if stopping.is_set():  # it failed while being stopped, which used up the cancellation
+                return None
             failures.inc()
             if time.monotonic() - started > _STEADY_SECONDS:
                 pause, reported = _FIRST_PAUSE, ""

@@ -106,6 +106,17 @@ def test_a_change_takes_effect_at_once_on_open_streams_too(server, method, rest,
         assert json.loads(untouched.recv(10)) == {"type": "pong"}
 
 
+def test_a_request_that_was_begun_before_the_removal_is_not_finished(server):
+    person = Person(server, "admin")
+
+    def slow_body():
+        yield b" "
+        server.admin.delete(person.path).raise_for_status()
+        yield json.dumps({"username": unique(), "password": PASSWORD, "role": "admin"}).encode()
+
+    assert person.client.post(USERS, content=slow_body()).status_code == 401
+
+
 def test_another_origin_cannot_write_or_open_a_socket_with_the_cookie(server):
     person, path = Person(server, "admin"), f"/api/v1/bots/{unique()}"
     for origin in (

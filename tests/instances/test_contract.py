@@ -204,7 +204,7 @@ def test_the_errors_of_each_route(host):
     for method, rest in [*routes, ("POST", "/start"), ("POST", "/stop"), ("POST", "/restart")]:
         for client, key, status in (
             (host.admin, 999999, 404),
-            (host.admin, "x", 400),
+            (host.admin, "0_1", 400),
             (host.anyone, 1, 401),
         ):
             response = client.request(method, f"{INSTANCES}/{key}{rest}", json={"config": "{}"})

@@ -156,7 +156,12 @@ def test_a_taken_nodeport_is_named_and_waited_out(host):
     )
     host.reaches(instance := host.create(), "error")
     eventually(lambda: "30100" in (host.cause(instance) or ""))
+    keys = bot_path(instance["name"], "/keys")
+    host.admin.delete(f"{keys}/{host.get(keys)['items'][0]['id']}")
+    assert host.admin.post(f"{instance['path']}/stop").json() == {"status": "stopped"}
     host.cluster.delete("Service", "theirs")
+    host.admin.post(f"{instance['path']}/start")
+    assert host.get(keys)["total"] == 0
     host.reaches(instance, "running")
 
 
@@ -175,6 +180,24 @@ def test_with_the_api_down_an_action_is_a_500_that_stays_queued(host):
     assert host.get(bystander["path"])["status"] == "running"
     host.cluster.fail_with = None
     host.reaches(instance, "stopped")
+
+    host.cluster.delete("Service", service := f"{bystander['name']}-vnc")  # the watch is back too
+    eventually(lambda: ("Service", service) in host.cluster.objects)
+
+
+def test_a_repair_that_is_refused_is_an_error(host):
+    instance = host.running()
+    host.cluster.before_write = lambda *_: 403
+    host.cluster.delete("Deployment", instance["name"])
+    host.reaches(instance, "error")
+    eventually(lambda: "403" in (host.cause(instance) or ""))
+
+
+def test_asking_for_the_head_of_a_log_leaves_no_stream_open(host):
+    instance = host.running()
+    watches = eventually(lambda: host.cluster.streams)
+    assert {host.admin.head(f"{instance['path']}/logs").status_code for _ in range(20)} == {200}
+    eventually(lambda: host.cluster.streams <= watches, 5)
 
 
 def test_a_slow_deletion_hides_the_instance_but_holds_its_name(host):

@@ -5,6 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
 from pydantic import BaseModel, Field
+from starlette.requests import Request
 from starlette.responses import Response
 
 from ....adapters.errors import Failed
@@ -17,12 +18,14 @@ from ...endpoint import Routes
 from ...errors import HttpError
 from ...fields import Number
 from ...plane import Plane
-from ...streams import EventStream
+from ...streams import EventStream, require_room
 from .instances import INSTANCE, MISSING, find
 
 routes = Routes("Instances", INSTANCES)
 
 MAX_STREAMS = 200
+
+_SHORTEST = 8  # anything shorter is a placeholder, and would be found in ordinary words
 
 
 class LogsQuery(BaseModel):
@@ -37,14 +40,20 @@ class LogsQuery(BaseModel):
     media_type="text/event-stream",
     also=MISSING | {429: "Too many streams are open", 500: "The orchestrator failed"},
 )
-async def stream_instance_logs(plane: Plane, instance_id: Number, query: LogsQuery) -> Response:
+async def stream_instance_logs(
+    plane: Plane, request: Request, instance_id: Number, query: LogsQuery
+) -> Response:
     """Send an instance's latest lines, and then each new one. Known keys are masked."""
     desk, instance = plane.instances, await find(plane, instance_id)
-    masks = _Masks(plane, instance)
+    masks, limits = _Masks(plane, instance), {"logs": MAX_STREAMS}
+    require_room(plane, limits)
     try:
         lines = await desk.orchestrator.logs(instance.id, instance.name, query.tail, query.follow)
     except Failed as failure:
         raise HttpError(500, failure.message) from None
+
+    if request.method == "HEAD":  # for which nothing is read, and so nothing would close them
+        await lines.aclose()
 
     async def frames() -> AsyncGenerator[bytes]:
         with suppress(Failed):
@@ -57,7 +66,7 @@ async def stream_instance_logs(plane: Plane, instance_id: Number, query: LogsQue
         await desk.registry.until(lambda state: instance.id not in state.by_id)
 
     try:
-        return EventStream(plane, frames(), {"logs": MAX_STREAMS}, until=deleted)
+        return EventStream(plane, frames(), limits, until=deleted)
     except HttpError:
         await lines.aclose()
         raise
@@ -74,7 +83,9 @@ class _Masks:
 
     def apply(self, line: str) -> str:
         if self._position != (position := self._plane.instances.registry.position):
-            longest_first = sorted(self._keys(), key=len, reverse=True)
+            longest_first = sorted(
+                (k for k in self._keys() if len(k) >= _SHORTEST), key=len, reverse=True
+            )
             self._position, self._pattern = (
                 position,
                 re.compile("|".join(map(re.escape, longest_first))),
