@@ -179,6 +179,8 @@ class Server:
         )
 
     def nats_url(self, user="bot"):
+        if outside := self.settings.get("BOTPLANE_NATS_URL"):
+            return outside
         password = self.secrets["BOTPLANE_INGEST_TOKEN" if user == "bot" else "nats_password"]
         return f"nats://{user}:{quote(password, safe='')}@{self.listening['nats_address']}"
 

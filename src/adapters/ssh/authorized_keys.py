@@ -21,7 +21,7 @@ def removing(path: str, keys: Sequence[str], keeping: str) -> str:
     patterns = " ".join(f"-e {quote(_blob(key))}" for key in keys)
     return f"""{_opening(path)}
         if grep -aqF {patterns} "$f"; then
-            copy="$f.botplane"
+            copy="$f.botplane.$$"
             trap 'rm -f "$copy"' EXIT
             cp -p "$f" "$copy"
             grep -avF {patterns} "$f" > "$copy"
@@ -31,9 +31,11 @@ def removing(path: str, keys: Sequence[str], keeping: str) -> str:
 
 
 def _opening(path: str) -> str:
+    """Several instances may share the file, so we take turns. Its folder outlasts a rename."""
     named = quote(path) if path.startswith("/") else f'"$HOME"/{quote(path.removeprefix("~/"))}'
     return f"""set -e; export LC_ALL=C; f=$(readlink -f {named} || echo {named})
-        [ -f "$f" ] || {{ echo "$f does not exist" >&2; exit 1; }}"""
+        [ -f "$f" ] || {{ echo "$f does not exist" >&2; exit 1; }}
+        if command -v flock >/dev/null; then exec 9<"$(dirname "$f")"; flock 9; fi"""
 
 
 def _blob(key: str) -> str:

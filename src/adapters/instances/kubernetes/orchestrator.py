@@ -48,7 +48,7 @@ class Kubernetes:
             deployment = live if live and belongs(live, wish.id) else None
             pods, _ = await self._api.find("Pod", selector(wish.id, wish.name))
             seen = judge(wish, deployment, pods, datetime.now(UTC))
-            return Observed(seen.phase, seen.cause and one_line(seen.cause, wish))
+            return Observed(seen.phase, seen.cause and one_line(seen.cause, wish), seen.pod)
 
     async def watch(self, changed: Callable[[str], None]) -> None:
         with reported():
