@@ -20,7 +20,7 @@ from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
 from ..events.base import Recorded, Stream
-from ..events.connection import connect_options
+from ..events.connection import connect_options, forget_unsent_on_loss
 from ..events.errors import Invalid, LogUnavailable, Unavailable
 from ..events.log import Log
 
@@ -78,7 +78,7 @@ class Reactor:
                     await (message.ack() if retry_in is None else message.nak(max(retry_in, 0)))
 
         try:
-            client = await broker.connect()
+            forget_unsent_on_loss(client := await broker.connect())
             try:
                 # We fetch one event for each free slot. FastStream's own loop would fetch ahead,
                 # letting events time out in its queue, and it spins on a closed connection.

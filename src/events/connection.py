@@ -49,10 +49,22 @@ def connect_options(url: str) -> dict[str, Any]:
     }
 
 
+def forget_unsent_on_loss(client: Client) -> None:
+    """nats-py writes what it has not sent to the dead socket, on which uvloop raises mid-close."""
+    on_error = client._process_op_err
+
+    async def forget_first(e: Exception) -> None:
+        client._pending, client._pending_data_size = [], 0
+        await on_error(e)
+
+    client._process_op_err = forget_first  # type: ignore[method-assign]
+
+
 class Connection:
     def __init__(self, url: str) -> None:
         self.url = url
         self.client = Client()
+        forget_unsent_on_loss(self.client)
         self._taps: dict[int, Tap] = {}
         self.client._ps = FrameParser(self.client, self._taps)
         self._inbox = self.id = self.client.new_inbox()
@@ -109,7 +121,7 @@ class Connection:
     ) -> None:
         try:
             await self.client.publish(subject, body, reply, headers)
-        except (NatsError, OSError):
+        except (NatsError, OSError, RuntimeError):  # the last is uvloop's, for a closed socket
             raise LogUnavailable("the connection to NATS was lost") from None
 
     async def request(

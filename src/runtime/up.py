@@ -28,10 +28,7 @@ _BANNER_SECONDS = 3
 async def up(settings: Settings) -> None:
     """Run until SIGINT, SIGTERM or SIGHUP, which may come at any point of the start."""
     _allow_many_connections()
-    # A batch is thousands of short-lived objects. By default each would set off collections that
-    # walk every module loaded.
-    gc.freeze()
-    gc.set_threshold(50_000, 10, 10)
+    gc.freeze()  # so that no collection walks the loaded modules again
     running = asyncio.create_task(_run(settings))
 
     def stop() -> None:

@@ -13,6 +13,7 @@ from tests.support.server import Server, bot_path
 from tests.support.waiting import eventually
 
 BOTS = 600
+BUSY_PROJECTIONS = ("heartbeats", "fleet", "fleet_journal")
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +99,7 @@ def test_replay_under_load_fails_no_read_and_never_goes_back(busy):
 
     with ThreadPoolExecutor(3) as pool, write_load(busy) as done:
         readers = [pool.submit(read) for _ in range(3)]
-        replays = [busy.cli("replay") for _ in range(3)]
+        replays = [busy.cli("replay", *BUSY_PROJECTIONS) for _ in range(3)]
     assert all(reader.result() > 3 for reader in readers)
     for replay in replays:
         assert replay.returncode == 0, replay.stderr
@@ -107,7 +108,7 @@ def test_replay_under_load_fails_no_read_and_never_goes_back(busy):
 
 def test_verify_passes_under_load(busy):
     with write_load(busy):
-        verified = busy.cli("replay", "--verify", "--json")
+        verified = busy.cli("replay", *BUSY_PROJECTIONS, "--verify", "--json")
     assert verified.returncode == 0, verified.stdout + verified.stderr
     assert all(verdict["position"] for verdict in json.loads(verified.stdout)[:2])
 

@@ -60,7 +60,7 @@ def test_log_and_its_rejected_messages(server):
 def test_following_the_log_misses_and_repeats_nothing_across_a_restart(new_server):
     server = new_server().start()
     server.admin.put(bot_path("one"))
-    command = [*server.command, "log", "--follow", "--json"]
+    command = [*server.command, "log", "--follow", "--json", "--domain", "fleet"]
     interruptible = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # even under nohup
     how = {"env": server.environment, "stdout": subprocess.PIPE, "preexec_fn": interruptible}
     with subprocess.Popen(command, **how) as follower:

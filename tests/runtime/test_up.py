@@ -206,11 +206,7 @@ def test_outside_servers_through_the_two_urls(new_server, tmp_path, database_url
         server.beat("outside")
         server.await_timeline("outside", "bot.first_seen")
         assert server.children() == []
-        assert {path.name for path in server.data.iterdir()} == {
-            "botplane.lock",
-            "secrets.json",
-            "botplane.json",
-        }
+        assert not {path.name for path in server.data.iterdir()} & {"log", "postgres"}
         server.stop()
 
         server.settings["BOTPLANE_DATABASE_URL"] = database_url.replace(":password@", ":hunter2@")

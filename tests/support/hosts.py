@@ -2,6 +2,7 @@
 
 import json
 from base64 import b64decode
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
 import httpx
@@ -38,8 +39,9 @@ class Host(Server):
         return next((e["data"]["cause"] for e in entries if e["type"] == "instance.observed"), None)
 
     def clear(self):
-        for instance in self.get(INSTANCES):
-            assert self.admin.delete(f"{INSTANCES}/{instance['id']}").status_code == 204
+        paths = [f"{INSTANCES}/{instance['id']}" for instance in self.get(INSTANCES)]
+        with ThreadPoolExecutor(8) as pool:
+            assert all(answer.status_code == 204 for answer in pool.map(self.admin.delete, paths))
 
 
 class LocalHost(Host):

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that help is instant."""
 
+import gc
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -43,6 +44,10 @@ def up(
     nats_port: Annotated[int | None, typer.Option(help="The NATS port. Default: 4222.")] = None,
 ) -> None:
     """Run everything: NATS, Postgres, the consumers and the API."""
+    # Loading the server, and each batch of events, makes objects by the ten thousand. By default
+    # every 700 would set off a collection.
+    gc.set_threshold(50_000, 10, 10)
+
     import uvloop
 
     from .. import logs
