@@ -64,8 +64,8 @@ def set_target(
     events: list[Event] = []
     if target != setup.target:
         events.append(ssh.TargetSet(**about(instance), target=target))
-    if forget and setup.pin[1]:
-        events.append(ssh.HostKeyPinned(**about(instance), identity="", host_key=None))
+    if forget and target and setup.pinned(target):
+        events.append(ssh.HostKeyPinned(**about(instance), identity=target.identity, host_key=None))
     return events
 
 

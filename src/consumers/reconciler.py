@@ -87,7 +87,11 @@ class Reconciler:
         """One attempt now, so that a restart would bring the SSH keys that the log has."""
         if worker := self._workers.get(instance_id):
             async with worker.busy:
-                await self._pass(instance_id)
+                try:
+                    await self._pass(instance_id)
+                except Failed:
+                    worker.wake.set()  # the worker goes on trying
+                    raise
 
     async def _work(self, instance_id: int) -> None:
         worker, retry = self._workers[instance_id], _FIRST_RETRY

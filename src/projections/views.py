@@ -22,6 +22,11 @@ MAX_OFFSET = 2**62
 
 REBUILD_LOCKS = 0x626F74  # the first half of each advisory lock that a rebuild holds
 
+_REBUILDING = text(
+    "SELECT objid FROM pg_locks JOIN pg_database d ON d.oid = database WHERE granted "
+    f"AND datname = current_database() AND locktype = 'advisory' AND classid = {REBUILD_LOCKS}"
+)
+
 
 def rebuild_lock(projection: Projection) -> int:
     return zlib.crc32(projection.schema.encode()) >> 1
@@ -145,19 +150,26 @@ class Views:
             return None
         return Checkpoint(**rows[0]) if rows else None
 
-    async def status(self, projection: Projection) -> Status:
-        at = await self._checkpoint(projection)
-        head = await self.log.head(projection.stream)
-        position = self._note_position(projection, at, head)
-        return Status(
-            name=projection.name,
-            stream=projection.stream.domain,
-            version=projection.version,
-            position=position,
-            lag=head.seq - position,
-            error=at and at.error,
-            rebuild_position=await self._rebuild_position(projection),
-        )
+    async def statuses(self, projections: Sequence[Projection]) -> list[Status]:
+        checkpoints = [await self._checkpoint(projection) for projection in projections]
+        streams = {projection.stream for projection in projections}
+        heads = {stream: await self.log.head(stream) for stream in streams}
+        locks = {row["objid"] for row in await self._database.rows(_REBUILDING)}
+        statuses = []
+        for projection, at in zip(projections, checkpoints, strict=True):
+            position = self._note_position(projection, at, head := heads[projection.stream])
+            rebuilding = rebuild_lock(projection) in locks
+            status = Status(
+                name=projection.name,
+                stream=projection.stream.domain,
+                version=projection.version,
+                position=position,
+                lag=head.seq - position,
+                error=at and at.error,
+                rebuild_position=await self._rebuild_position(projection) if rebuilding else None,
+            )
+            statuses.append(status)
+        return statuses
 
     async def lag(self, projection: Projection, *, ask_database: bool) -> int:
         """Without the database, this counts from the last position that it gave."""
@@ -172,14 +184,7 @@ class Views:
         self._positions[projection.name] = position
         return position
 
-    async def _rebuild_position(self, projection: Projection) -> int | None:
-        running = text(
-            "SELECT 1 FROM pg_locks JOIN pg_database d ON d.oid = database "
-            "WHERE datname = current_database() AND locktype = 'advisory' AND granted "
-            f"AND classid = {REBUILD_LOCKS} AND objid = {rebuild_lock(projection)}"
-        )
-        if not await self._database.rows(running):
-            return None
+    async def _rebuild_position(self, projection: Projection) -> int:
         progress = text(f'SELECT position FROM "{rebuild_schema(projection)}".checkpoint')
         try:
             return int((await self._database.rows(progress))[0]["position"])

@@ -99,7 +99,7 @@ async def test_a_fault_in_a_fold_stops_the_projector_and_skips_nothing(log, data
 
 
 async def _no_error(views, projection):
-    return (await views.status(projection)).error is None
+    return (await views.statuses([projection]))[0].error is None
 
 
 @pytest.mark.parametrize("change", ["position = 99", "origin = 'another log'"])

@@ -187,6 +187,12 @@ def test_it_reconnects_tunnels_and_all(box, how):
     assert kinds >= {"health_check", "disconnection", "reconnection", "connection", "tunnel_status"}
 
 
+def test_a_login_that_can_run_no_command_is_no_connection(box):
+    box.sshd.install('command="false" ' + box.aim()["public_key"])
+    assert "status 1" in box.post("ssh-reconnect")["message"]
+    assert box.get("ssh-status")["health"] is None
+
+
 def test_after_ten_tries_it_has_failed_and_goes_on_slowly(box):
     assert [backoff(n)[1] for n in range(1, 12)] == [1, 2, 4, 8, 16, 16, 16, 16, 16, 60, 60]
     box.connect().sshd.kill()
@@ -207,6 +213,8 @@ def test_a_changed_host_key_is_refused_and_audited_until_an_admin_accepts_it(box
     box.sshd.start()
     (entry,) = eventually(lambda: box.audit(event_type="fingerprint_mismatch"))
     assert "expected SHA256:" in entry["details"]
+    box.aim(host="localhost")
+    assert box.post("ssh-test")["success"]
     box.aim()
     assert "fingerprint mismatch" in box.post("ssh-test")["error"]
     assert "fingerprint mismatch" in box.post("ssh-reconnect")["message"]

@@ -70,6 +70,21 @@ def test_a_rotation_that_fails_leaves_the_old_key(box, exists, step):
     only_the_current_key_works(box)
 
 
+def test_a_file_without_the_current_key_is_left_alone(box):
+    box.sshd.keys_file.with_name("authorized_keys2").write_text(box.aim()["public_key"])
+    assert box.post("ssh-test")["success"]
+    assert "the current key is not in" in box.post("rotate-ssh-key")["message"]
+    assert box.sshd.keys_file.read_text() == OTHER_LINES
+
+
+def test_it_is_no_success_while_the_old_key_still_logs_in_and_comments_stay(box):
+    public = box.aim()["public_key"]
+    box.sshd.keys_file.with_name("authorized_keys2").write_text(public)
+    rotated = box.connect(options=f"# was {public}\n").post("rotate-ssh-key")
+    assert (rotated["success"], "still accepts it" in rotated["message"]) == (False, True)
+    assert box.sshd.our_lines() == [f"# was {public}", box.aim()["public_key"], ""]
+
+
 # Lets each rotation take as many steps as its instance's id, and kills botplane once all have.
 STALLING = """
 import asyncio, collections, os
@@ -83,7 +98,8 @@ steps_left, stalled = {}, []
 def counting(step):
     async def counted(*arguments):
         result = await step(*arguments)
-        if (task := asyncio.current_task()) in steps_left:
+        trivial = arguments[1:2] == ("true",)
+        if (task := asyncio.current_task()) in steps_left and not trivial:
             steps_left[task] -= 1
             if not steps_left[task]:
                 stalled.append(task)

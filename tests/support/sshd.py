@@ -35,7 +35,7 @@ class Sshd:
         settings = {
             "ListenAddress": f"127.0.0.1:{self.port}",
             "HostKey": home / "host_key",
-            "AuthorizedKeysFile": self.keys_file,
+            "AuthorizedKeysFile": f"{self.keys_file} {self.keys_file}2",
             "SetEnv": f"HOME={home}",
             "PidFile": "none",
             "StrictModes": "no",

@@ -9,6 +9,11 @@ import httpx
 PASSING = (AssertionError, httpx.TransportError)
 
 
+def _pause(deadline, seconds):
+    """Longer as the wait goes on, because each look takes time from what is awaited."""
+    return min(0.02 + (time.monotonic() - deadline + seconds) / 8, 0.25)
+
+
 def eventually(check, seconds=20):
     """The first truthy result of `check`. Failed assertions count as not yet."""
     deadline = time.monotonic() + seconds
@@ -19,7 +24,7 @@ def eventually(check, seconds=20):
         except PASSING as error:
             result = error
         assert time.monotonic() < deadline, f"still {result!r} after {seconds} s"
-        time.sleep(0.02)
+        time.sleep(_pause(deadline, seconds))
 
 
 async def soon(check, seconds=20):
@@ -33,4 +38,4 @@ async def soon(check, seconds=20):
         except PASSING as error:
             result = error
         assert time.monotonic() < deadline, f"still {result!r} after {seconds} s"
-        await asyncio.sleep(0.02)
+        await asyncio.sleep(_pause(deadline, seconds))

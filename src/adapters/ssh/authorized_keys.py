@@ -3,31 +3,32 @@
 from collections.abc import Sequence
 from shlex import quote
 
+_SKIP_COMMENTS = quote("/^[[:space:]]*#/b")
 
-def adding(path: str, key: str, like: Sequence[str]) -> str:
-    """The new line has the options, such as `from=`, of the line with one of the keys `like`."""
-    new = _blob(key)
-    swap = " ".join(f"-e {quote(f's|{_blob(old)}|{new}|p')}" for old in like)
+
+def adding(path: str, key: str, like: str) -> str:
+    """The new line has the options, such as `from=`, of the line with the key `like`."""
+    swap = quote(f"s|{_blob(like)}|{_blob(key)}|p")
     return f"""{_opening(path)}
-        if ! grep -aqF {quote(new)} "$f"; then
-            line=$(grep -av '^[[:space:]]*#' "$f" | sed -n {swap} | head -n 1)
-            [ -z "$(tail -c 1 "$f")" ] || echo >> "$f"
-            printf '%s\\n' "${{line:-{key}}}" >> "$f"
-        fi"""
+        line=$(sed -n -e {_SKIP_COMMENTS} -e {swap} "$f" | head -n 1)
+        [ -n "$line" ] || {{ echo "the current key is not in $f" >&2; exit 1; }}
+        [ -z "$(tail -c 1 "$f")" ] || echo >> "$f"
+        printf '%s\\n' "$line" >> "$f"
+    """
 
 
 def removing(path: str, keys: Sequence[str], keeping: str) -> str:
     """In one step, by renaming a copy, and never if `keeping` would not be left."""
-    patterns = " ".join(f"-e {quote(_blob(key))}" for key in keys)
+    drop = " ".join("-e " + quote(rf"\|{_blob(key)}|d") for key in keys)
     return f"""{_opening(path)}
-        if grep -aqF {patterns} "$f"; then
-            copy="$f.botplane.$$"
-            trap 'rm -f "$copy"' EXIT
-            cp -p "$f" "$copy"
-            grep -avF {patterns} "$f" > "$copy"
-            grep -aqF {quote(_blob(keeping))} "$copy"
-            mv "$copy" "$f"
-        fi"""
+        copy="$f.botplane.$$"
+        trap 'rm -f "$copy"' EXIT
+        cp -p "$f" "$copy"
+        sed -e {_SKIP_COMMENTS} {drop} "$f" > "$copy"
+        [ "$(wc -c < "$copy")" -lt "$(wc -c < "$f")" ] || exit 0
+        grep -aqF {quote(_blob(keeping))} "$copy" || {{ echo "the key is not in $f" >&2; exit 1; }}
+        mv "$copy" "$f"
+    """
 
 
 def _opening(path: str) -> str:

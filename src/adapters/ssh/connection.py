@@ -123,6 +123,8 @@ async def _explained(seconds: float) -> AsyncIterator[None]:
         raise Failed("TIMEOUT", "connection timeout") from None
     except ConnectionRefusedError:
         raise Failed("REFUSED", "connection refused") from None
+    except asyncssh.PermissionDenied:
+        raise Failed("DENIED", "permission denied: the host does not accept the key") from None
     except (asyncssh.Error, OSError, ValueError) as error:
         reason = printable(str(error) or type(error).__name__)[:_MAX_OUTPUT]
         raise Failed("SSH_ERROR", reason[:1].lower() + reason[1:]) from None

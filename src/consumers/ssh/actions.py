@@ -9,23 +9,20 @@ from ...adapters.ssh import authorized_keys, keys
 from ...commands.ssh import Reply, about
 from ...events import ssh
 from ...events.ssh import Actor
-from .link import Link, milliseconds_since
+from .link import SYSTEM, Link, milliseconds_since
 
 Deliver = Callable[[int], Awaitable[None]]
 """Makes sure that the instance, if it restarts, comes back with the keys that the log has now."""
 
 _COMMAND_SECONDS = 10
+_TIDY_PAUSE = 300
 
 
 async def test(link: Link, actor: Actor) -> Reply:
     """On a connection of its own, so that it proves a login and disturbs no tunnel."""
     started = time.monotonic()
     try:
-        connection = await link.dial((await link.desk.setups.of(link.instance.id)).keys)
-        try:
-            await connection.run("true", _COMMAND_SECONDS)
-        finally:
-            connection.close()
+        (await link.dial((await link.desk.setups.of(link.instance.id)).keys)).close()
     except Failed as failure:
         await link.audit_failure(failure, actor, started)
         error = f"SSH connection failed: {failure.message}"
@@ -64,10 +61,11 @@ async def rotate(link: Link, actor: Actor, deliver: Deliver) -> Reply:
         with _step("remove what an earlier rotation left"):
             await tidy(link, deliver)
         setup = await desk.change(instance, lambda _: [ssh.KeyAdded(**about(instance), key=new)])
+        link.tidy_after = 0
         with _step("give the new key to the orchestrator"):
             await deliver(instance.id)
         with _step("append new key to authorized_keys"):
-            script = authorized_keys.adding(path, new.public, like=[setup.keys[0].public])
+            script = authorized_keys.adding(path, new.public, like=setup.keys[0].public)
             await link.connection.run(script, _COMMAND_SECONDS)
         with _step("connect with the new key"):
             (await link.dial([new])).close()
@@ -100,11 +98,35 @@ async def tidy(link: Link, deliver: Deliver) -> None:
     script = authorized_keys.removing(path, spares, keeping=setup.key.public)
     (await link.dial([setup.key])).close()
     await link.connection.run(script, _COMMAND_SECONDS)
+    try:
+        (await link.dial(setup.spares)).close()
+    except Failed as failure:
+        if failure.code != "DENIED":
+            raise
+    else:
+        raise Failed(
+            "STILL_ACCEPTED", f"the host still accepts it, from somewhere other than {path}"
+        )
     dropped = [
         ssh.KeyDropped(**about(link.instance), fingerprint=k.fingerprint) for k in setup.spares
     ]
     await link.desk.change(link.instance, lambda _: dropped)
     await deliver(link.instance.id)
+
+
+async def tidy_now_and_then(link: Link, deliver: Deliver) -> None:
+    """A failure is audited when it is news, and tried again only after a while."""
+    if time.monotonic() < link.tidy_after:
+        return
+    try:
+        await tidy(link, deliver)
+    except Failed as failure:
+        link.tidy_after = time.monotonic() + _TIDY_PAUSE
+        if failure.message != link.tidy_failure:
+            link.tidy_failure = failure.message
+            await link.audit(
+                "key_rotation", f"A spare key is not removed yet: {failure.message}", SYSTEM
+            )
 
 
 @contextmanager

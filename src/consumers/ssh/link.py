@@ -63,6 +63,8 @@ class Link:
         self.turn = asyncio.Lock()
         self.wake = asyncio.Event()
         self.connection: Connection | None = None
+        self.tidy_after = 0.0
+        self.tidy_failure = ""
         self._upkeep = upkeep
         self._tunnels: list[Tunnel] = []
         self.target: Target | None = None
@@ -84,10 +86,11 @@ class Link:
         if target != self.target:
             await self.disconnect("The target changed", SYSTEM)
             self.target, self._failures, self._last_failure = target, 0, ""
+            self.tidy_after = 0
             await self.save("connecting")
 
     async def dial(self, keys: Sequence[Key]) -> "Connection":
-        """A new connection to the target. The host's key is pinned at first contact."""
+        """A new connection to the target that can run commands."""
         module = await asyncio.to_thread(
             importlib.import_module, "...adapters.ssh.connection", __package__
         )
@@ -105,14 +108,21 @@ class Link:
             try:
                 await connection.open(private)
             finally:
-                if connection.host_key and not pinned:
-                    seen = {"identity": target.identity, "host_key": connection.host_key}
-                    pin = ssh.HostKeyPinned(**about(self.instance), **seen)
-                    await desk.change(self.instance, lambda s: [] if s.pinned(target) else [pin])
+                await self._pin(connection)
+            await connection.run("true", self._upkeep.patience)  # a login alone is of no use
         except BaseException:
             connection.close()
             raise
         return connection
+
+    async def _pin(self, connection: "Connection") -> None:
+        target, host_key = connection.target, connection.host_key
+        if host_key and not self.desk.setups.latest(self.instance.id).pinned(target):
+            seen = {"identity": target.identity, "host_key": host_key}
+            pin = ssh.HostKeyPinned(**about(self.instance), **seen)
+            await self.desk.change(
+                self.instance, lambda setup: [] if setup.pinned(target) else [pin]
+            )
 
     async def connect(self, actor: Actor) -> None:
         started = time.monotonic()
@@ -152,6 +162,7 @@ class Link:
             counts = {"failed_checks": status.failed_checks + 1}
             await self.save("reconnecting", last_health_check=datetime.now(UTC), **counts)
             return False
+        await self._pin(self.connection)  # so that a pin that was forgotten is not left open
         await self.probe_tunnels()
         counts = {"successful_checks": status.successful_checks + 1}
         await self.save("connected", last_health_check=datetime.now(UTC), **counts)

@@ -10,7 +10,6 @@ from contextlib import suppress
 
 import structlog
 
-from ...adapters.errors import Failed
 from ...commands.ssh import Reply, Request, SshDesk, request_subject
 from ...events.errors import Unavailable
 from ...events.ssh import LINKS, LinkStatus, Target, WorkerPresent, presence_subject, status_subject
@@ -23,6 +22,7 @@ logger = structlog.get_logger()
 
 LEASE_SECONDS = 8
 _RENEW_SECONDS = 2
+_QUEUE_SECONDS = 15
 _DAY = 86_400
 
 
@@ -65,8 +65,13 @@ class Owner:
         if wanted or self._links:
             await self._present(LEASE_SECONDS)
             await self._claim_some([each for each in wanted if each.id not in self._links])
-        for instance_id, (link, _) in self._links.items():
-            if self._target(instance_id) != link.target:
+        for instance_id, (link, task) in self._links.items():
+            if self._desk.links.known(status_subject(instance_id))[0].status.owner not in (
+                None,
+                self._name,
+            ):
+                task.cancel()  # we were frozen, and another took over
+            elif self._target(instance_id) != link.target:
                 link.wake.set()
         news = [registry.moved_from(positions[0]), setups.moved_from(positions[1]), lost.wait()]
         tasks = [asyncio.ensure_future(each) for each in news]
@@ -105,6 +110,7 @@ class Owner:
                 outcome = await self._desk.commands.execute(
                     links, status_subject(instance.id), claim
                 )
+                await links.catch_up()  # or our own claim would look like another's
                 for status in outcome.events:
                     assert isinstance(status, LinkStatus)
                     link = Link(self._desk, self._upkeep, instance, status)
@@ -119,8 +125,7 @@ class Owner:
                     if (target := self._target(instance.id)) is None:
                         return await link.give_up()
                     pause = await link.step(target)
-                    with suppress(Failed):  # tried again at the next step
-                        await actions.tidy(link, self._deliver)
+                    await actions.tidy_now_and_then(link, self._deliver)
                 with suppress(TimeoutError):
                     await asyncio.wait_for(link.wake.wait(), pause)
         except (Dispossessed, Unavailable) as error:
@@ -133,20 +138,25 @@ class Owner:
             del self._links[instance.id]
 
     async def _answer(self, body: bytes) -> bytes:
-        """An empty answer says that we do not hold that connection."""
+        """An empty answer says that we do not hold that connection, or that it is busy."""
         request = Request.model_validate_json(body)
         if request.instance_id not in self._links:
             return b""
         link, _ = self._links[request.instance_id]
-        async with link.turn:
+        try:
+            await asyncio.wait_for(link.turn.acquire(), _QUEUE_SECONDS)
+        except TimeoutError:  # or it would be carried out long after its sender gave up
+            return b""
+        try:
             target = self._target(request.instance_id)
             if target is None or request.instance_id not in self._links:
                 return b""
-            try:
-                return (await self._perform(link, target, request)).model_dump_json().encode()
-            except (Dispossessed, Unavailable):
-                link.wake.set()
-                return b""
+            return (await self._perform(link, target, request)).model_dump_json().encode()
+        except (Dispossessed, Unavailable):
+            link.wake.set()
+            return b""
+        finally:
+            link.turn.release()
 
     async def _perform(self, link: Link, target: Target, request: Request) -> Reply:
         await link.aim_at(target)

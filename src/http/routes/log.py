@@ -100,7 +100,7 @@ async def list_projections(plane: Plane, query: Paging) -> Page[Status]:
     """Show how far each projection has got."""
     projections = list(plane.views.projections.values())
     shown = projections[query.offset :][: query.limit]
-    return query.of([await plane.views.status(each) for each in shown], len(projections))
+    return query.of(await plane.views.statuses(shown), len(projections))
 
 
 class RebuildQuery(BaseModel):

@@ -1,6 +1,7 @@
 """Each instance's keys, target, pinned host key and allowed addresses."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from ...events import ssh
 from ...events.base import Event, Recorded
@@ -15,7 +16,7 @@ class Setup:
     spares: tuple[Key, ...] = ()
     """Keys that may be on the host, from a rotation that is under way or was cut short."""
     target: Target | None = None
-    pin: tuple[str, str | None] = ("", None)
+    pins: Mapping[str, str | None] = field(default_factory=dict)
     allowed_ips: str = ""
 
     @property
@@ -23,8 +24,7 @@ class Setup:
         return (self.key, *self.spares) if self.key else ()
 
     def pinned(self, target: Target) -> str | None:
-        identity, host_key = self.pin
-        return host_key if identity == target.identity else None
+        return self.pins.get(target.identity)
 
     def target_of(self, instance: Instance, pod_port: int) -> Target | None:
         """Where to be connected now."""
@@ -55,7 +55,11 @@ class Setups(Memory[Setup]):
             case ssh.TargetSet():
                 return replace(state, target=event.target)
             case ssh.HostKeyPinned():
-                return replace(state, pin=(event.identity, event.host_key))
+                addresses = {name: key for name, key in state.pins.items() if ":" in name}
+                kept = (
+                    state.pins if ":" in event.identity else addresses
+                )  # of pods, only the latest
+                return replace(state, pins={**kept, event.identity: event.host_key})
             case ssh.AllowedIpsSet():
                 return replace(state, allowed_ips=event.allowed_ips)
             case ssh.AuditPurged():

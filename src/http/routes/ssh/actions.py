@@ -130,7 +130,7 @@ async def _act(
     asked = ssh.Request(action=action, instance_id=instance_id, actor=actor).model_dump_json()
     subject = ssh.request_subject(await _owner(plane, instance))
     if not (answer := await plane.log.connection.ask(subject, asked.encode(), ACTION_SECONDS)):
-        raise Unavailable("The worker that held this SSH connection has let go of it")
+        raise Unavailable("This SSH connection is busy, or is passing to another worker")
     return Reply.model_validate_json(answer)
 
 

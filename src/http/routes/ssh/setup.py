@@ -22,7 +22,7 @@ Word = Annotated[str, Field(max_length=253), AfterValidator(one_word), AfterVali
 
 
 class NewTarget(BaseModel):
-    host: Word
+    host: Annotated[Word, AfterValidator(lambda host: filled(host.strip("[]")))]
     port: Annotated[int, Field(ge=1, le=65535), NO_BOOLEAN] | None = None
     username: Word | None = None
     authorized_keys_path: (
@@ -43,7 +43,7 @@ class SshTarget(BaseModel):
 async def set_ssh_target(plane: Plane, instance_id: Number, body: NewTarget) -> SshTarget:
     """Say which host an instance is reached on. Install the answer's `public_key` there."""
     instance = await find(plane, instance_id)
-    given = body.model_dump(exclude_none=True) | {"host": body.host.strip("[]")}
+    given = body.model_dump(exclude_none=True)
     key, target = await plane.ssh.key_of(instance), Target(**given)
     await plane.ssh.change(
         instance, lambda s: ssh.set_target(s, instance, target, body.forget_host_key)
@@ -53,9 +53,9 @@ async def set_ssh_target(plane: Plane, instance_id: Number, body: NewTarget) -> 
 
 @routes("DELETE", INSTANCE + "/ssh-target", access=ADMIN, status=204, also=MISSING)
 async def clear_ssh_target(plane: Plane, instance_id: Number) -> None:
-    """Go back to the instance's pod, if it has one, and forget the pinned host key."""
+    """Go back to the instance's pod, if it has one."""
     instance = await find(plane, instance_id)
-    await plane.ssh.change(instance, lambda setup: ssh.set_target(setup, instance, None, True))
+    await plane.ssh.change(instance, lambda setup: ssh.set_target(setup, instance, None, False))
 
 
 class Fingerprint(BaseModel):
