@@ -116,7 +116,7 @@ def test_garbage_cannot_erase_a_bot_or_its_last_heartbeat(new_server):
     assert server.bot("victim") == before
     assert server.get("/api/v1/log/rejected")["total"] == 20
 
-    verified = server.cli("replay", "--verify")
+    verified = server.cli("replay", "heartbeats", "--verify")
     assert verified.returncode == 0, verified.stdout
     assert "1 left aside" in verified.stdout
 

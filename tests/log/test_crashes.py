@@ -100,5 +100,5 @@ def test_nothing_acknowledged_is_lost_or_doubled(new_server, victim):
         assert listed >= set(bot_ids)
     assert set(recorded.values()) == set(beats.values()) == {1}
     assert writers.statuses <= {200, 202, 503}
-    assert server.cli("replay", "--verify").returncode == 0
+    assert server.cli("replay", "heartbeats", "fleet", "fleet_journal", "--verify").returncode == 0
     assert "Traceback" not in server.output

@@ -116,7 +116,11 @@ def test_rebuilding_and_redelivering_everything_calls_nobody_and_changes_nothing
     before = answers(), calls()
 
     with desk.socket() as socket:
-        assert desk.cli("replay").returncode == desk.cli("replay", "--verify").returncode == 0
+        assert (
+            desk.cli("replay").returncode
+            == desk.cli("replay", "signals", "--verify").returncode
+            == 0
+        )
         assert drain(socket) == []
     assert (answers(), calls()) == before
 

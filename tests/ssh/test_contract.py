@@ -320,9 +320,10 @@ def test_audit_filters_and_a_purge_that_outlasts_a_rebuild(host, box):
         "retention_days": 0,
     }
     assert counters() == before
+    replay = ("replay", "ssh_audit", "ssh_journal")
     left = {"seq": 1, "next_by_subj": "botplane.ssh.audit.*"}
     assert "error" in host.wire("botplane").request("$JS.API.STREAM.MSG.GET.BOTPLANE_SSH", left)
-    assert host.cli("replay", "--verify").returncode == host.cli("replay").returncode == 0
+    assert host.cli(*replay, "--verify").returncode == host.cli(*replay).returncode == 0
     assert (box.audit(), host.get("/api/v1/log", type="ssh.audited")["total"], counters()) == (
         [],
         0,

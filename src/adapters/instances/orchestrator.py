@@ -72,5 +72,4 @@ class Orchestrator(Protocol):
 
 def is_outage(failure: Failed) -> bool:
     """Whether the orchestrator itself is in trouble, which says nothing about any instance."""
-    status = getattr(failure, "status", 500)
-    return failure.code.startswith("kubernetes_") and (status >= 500 or status in (401, 409, 429))
+    return failure.code.startswith("kubernetes_")

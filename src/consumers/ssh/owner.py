@@ -79,8 +79,8 @@ class Owner:
             pause = _RENEW_SECONDS if wanted or self._links else None
             await asyncio.wait(tasks, timeout=pause, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            for task in tasks:
-                task.cancel()
+            for waiting in tasks:
+                waiting.cancel()
         await asyncio.sleep(min(0.01 * len(self._links), 0.5))  # the least busy worker claims first
 
     def _target(self, instance_id: int) -> Target | None:

@@ -55,11 +55,10 @@ class Setups(Memory[Setup]):
             case ssh.TargetSet():
                 return replace(state, target=event.target)
             case ssh.HostKeyPinned():
+                # Every address keeps its pin. A pod, whose id has no port, replaces the one before.
                 addresses = {name: key for name, key in state.pins.items() if ":" in name}
-                kept = (
-                    state.pins if ":" in event.identity else addresses
-                )  # of pods, only the latest
-                return replace(state, pins={**kept, event.identity: event.host_key})
+                pins = state.pins if ":" in event.identity else addresses
+                return replace(state, pins={**pins, event.identity: event.host_key})
             case ssh.AllowedIpsSet():
                 return replace(state, allowed_ips=event.allowed_ips)
             case ssh.AuditPurged():

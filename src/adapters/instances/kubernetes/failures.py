@@ -35,8 +35,9 @@ class Refused(Failed):
         why = f"Kubernetes answered {status} {said}".strip()
         if ports:
             why = f"NodePort {ports[0]} is already allocated"
+        passing = status >= 500 or status in (401, 409, 429)
         super().__init__(
-            "nodeport_taken" if ports else "kubernetes_refused",
+            "nodeport_taken" if ports else "kubernetes_unavailable" if passing else "refused",
             f"Cannot {action}: {why}",
             permanent=status in (400, 413, 422) and not ports,
             retry_after=details.get("retryAfterSeconds"),
