@@ -126,6 +126,8 @@ def test_the_fifty_first_gets_409_and_ports_come_back(host):
     pairs = sorted((i["nodeport_chrome"], i["nodeport_terminal"]) for i in made)
     assert pairs == [(port, port + 1) for port in range(30100, 30200, 2)]
 
+    # A delete would queue behind the creations, and it waits only so long.
+    eventually(lambda: all(i["status"] == "running" for i in host.get(INSTANCES)), 60)
     assert host.admin.delete(f"{INSTANCES}/{made[7]['id']}").status_code == 204
     again = create(51).json()
     assert again["nodeport_chrome"] == made[7]["nodeport_chrome"]
