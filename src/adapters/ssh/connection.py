@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import asyncssh
 
@@ -86,9 +86,12 @@ class Connection(asyncssh.SSHClient):
         """Whatever the login shell is, `sh` runs the script. Fails unless it succeeds."""
         async with _explained(seconds):
             process = await self._connected().create_process(
-                "sh -s", input=script.encode(), stderr=asyncssh.STDOUT, encoding=None
+                "sh -s", stderr=asyncssh.STDOUT, encoding=None
             )
             try:
+                with suppress(BrokenPipeError):  # it has ended already, and its status says why
+                    process.stdin.write(script.encode())
+                    process.stdin.write_eof()
                 output = b""
                 while chunk := await process.stdout.read(4096):
                     output = (output + chunk)[-_MAX_OUTPUT:]

@@ -37,6 +37,7 @@ class Owner:
         self._deliver = deliver
         self._name = secrets.token_hex(8)
         self._links: dict[int, tuple[Link, asyncio.Task[None]]] = {}
+        self._claiming = asyncio.Lock()
 
     async def run(self) -> None:
         """Any failure, such as a lease that could not be renewed, closes every connection."""
@@ -106,7 +107,9 @@ class Owner:
             ]
 
         for instance in instances:
-            if links.status(instance.id, now).owner in (None, self._name):
+            if links.status(instance.id, now).owner not in (None, self._name):
+                continue
+            async with self._claiming:
                 outcome = await self._desk.commands.execute(
                     links, status_subject(instance.id), claim
                 )
@@ -140,9 +143,10 @@ class Owner:
     async def _answer(self, body: bytes) -> bytes:
         """An empty answer says that we do not hold that connection, or that it is busy."""
         request = Request.model_validate_json(body)
-        if request.instance_id not in self._links:
-            return b""
-        link, _ = self._links[request.instance_id]
+        async with self._claiming:  # its sender may have seen our claim before we have the link
+            if request.instance_id not in self._links:
+                return b""
+            link, _ = self._links[request.instance_id]
         try:
             await asyncio.wait_for(link.turn.acquire(), _QUEUE_SECONDS)
         except TimeoutError:  # or it would be carried out long after its sender gave up
