@@ -9,6 +9,8 @@ import itertools
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from ssl import SSLContext
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -31,10 +33,22 @@ class BrokerRefused(LogUnavailable):
         self.code: int = error.get("err_code", 0)
 
 
-def connect_options(url: str) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Security:
+    """How we and the broker prove ourselves, beyond what its URL holds."""
+
+    credentials_file: str | None = None
+    tls: SSLContext | None = None
+
+
+def connect_options(url: str, security: Security | None = None) -> dict[str, Any]:
     """Arguments for nats-py, which would not percent-decode the credentials in a URL."""
     parts = urlsplit(url)
     options: dict[str, Any] = {"servers": [f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"]}
+    if security and security.credentials_file:
+        options["user_credentials"] = security.credentials_file
+    if security and security.tls:
+        options["tls"] = security.tls
     if parts.password is not None:
         options |= {"user": unquote(parts.username or ""), "password": unquote(parts.password)}
     elif parts.username:
@@ -61,8 +75,9 @@ def forget_unsent_on_loss(client: Client) -> None:
 
 
 class Connection:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, security: Security | None = None) -> None:
         self.url = url
+        self.security = security
         self.client = Client()
         forget_unsent_on_loss(self.client)
         self._taps: dict[int, Tap] = {}
@@ -75,11 +90,11 @@ class Connection:
         self._last_error: BaseException | None = None
 
     @classmethod
-    async def open(cls, urls: Sequence[str]) -> "Connection":
+    async def open(cls, urls: Sequence[str], security: Security | None = None) -> "Connection":
         """Connect to the first of `urls` that answers."""
         reason = "no server is configured"
         for url in urls:
-            connection = cls(url)
+            connection = cls(url, security)
             try:
                 await connection._open()
             except (NatsError, OSError, TimeoutError) as error:
@@ -94,7 +109,7 @@ class Connection:
             name="botplane",
             error_cb=self._note_error,
             closed_cb=self._note_loss,
-            **connect_options(self.url),
+            **connect_options(self.url, self.security),
         )
         replies = await self.client.subscribe(f"{self._inbox}.*")
         self._taps[replies._id] = self._answer

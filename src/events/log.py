@@ -10,7 +10,7 @@ from datetime import datetime
 from typing import Any
 
 from .base import Event, Message, Stream
-from .connection import BrokerRefused, Connection
+from .connection import BrokerRefused, Connection, Security
 from .errors import LogUnavailable, Overtaken, TooLarge
 from .reader import BATCH_MESSAGES, Batch, Reader
 
@@ -36,7 +36,17 @@ class Head:
 
 
 class Log:
-    def __init__(self, urls: Sequence[str], streams: Sequence[Stream]) -> None:
+    def __init__(
+        self,
+        urls: Sequence[str],
+        streams: Sequence[Stream],
+        *,
+        replicas: int | None = None,
+        security: Security | None = None,
+    ) -> None:
+        """With no `replicas`, new streams have one and the others keep what they have."""
+        self.replicas = replicas
+        self._security = security
         self.streams = [stream for stream in streams if not stream.internal]
         self._declared = streams
         self._urls = urls
@@ -55,9 +65,9 @@ class Log:
         await self.close()
         connection = None
         try:
-            connection = await Connection.open(self._urls)
+            connection = await Connection.open(self._urls, self._security)
             for stream in self._declared:
-                await _declare(connection, stream)
+                await _declare(connection, stream, self.replicas)
         except BaseException as error:
             if isinstance(error, LogUnavailable):
                 self._why_not = error.reason
@@ -178,13 +188,15 @@ class Log:
                     return
 
 
-async def _declare(connection: Connection, stream: Stream) -> None:
+async def _declare(connection: Connection, stream: Stream, replicas: int | None) -> None:
     """Create the stream, or correct what we depend on and leave the rest to its operator."""
     needed: dict[str, Any] = {
         "subjects": list(stream.subjects),
         "max_msgs_per_subject": stream.samples_per_subject or -1,
         "max_age": 0,
     }
+    if replicas:
+        needed["num_replicas"] = replicas
     if stream.written_by_bots:
         # The least allowed. Within it, one bot's Nats-Msg-Id would cancel another's equal one.
         needed["duplicate_window"] = 100 * 10**6

@@ -14,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     DirectoryPath,
     Field,
+    FilePath,
     SecretStr,
     ValidationError,
     model_validator,
@@ -159,6 +160,11 @@ class Settings(BaseSettings):
     port: Port = 8000
     nats_port: Port = 4222
     nats_url: Annotated[SecretStr, AfterValidator(_nats_urls)] | None = None
+    nats_creds: FilePath | None = None
+    nats_tls_ca: FilePath | None = None
+    nats_tls_cert: FilePath | None = None
+    nats_tls_key: FilePath | None = None
+    stream_replicas: int | None = Field(None, ge=1, le=5)
     database_url: Annotated[SecretStr, AfterValidator(_database_url)] | None = None
     sync_interval: str = Field("always", pattern=r"^(always|[1-9]\d{0,5}(ms|s|m))$")
 

@@ -53,6 +53,7 @@ from ..projections.signals.feed import Feed
 from ..projections.ssh.links import Links
 from ..projections.ssh.setups import Setups
 from ..projections.views import Views
+from . import broker
 from .errors import CannotRun
 from .folder import DataFolder
 from .services import Services
@@ -63,7 +64,12 @@ from .settings import Settings, reveal
 async def assemble(settings: Settings, *, cli_token: str = "") -> AsyncIterator[Plane]:
     """A running botplane, short of its HTTP listener. `settings` has both URLs and every secret."""
     async with AsyncExitStack() as stack:
-        log = Log([url.strip() for url in reveal(settings.nats_url).split(",")], STREAMS)
+        log = Log(
+            broker.urls(settings),
+            STREAMS,
+            replicas=settings.stream_replicas,
+            security=broker.security(settings),
+        )
         registry = CollectorRegistry()
         database = Database(reveal(settings.database_url), registry)
         ProcessCollector(registry=registry)

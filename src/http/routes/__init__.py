@@ -3,6 +3,7 @@
 from . import (
     accounts,
     bot_data,
+    dashboard,
     documents,
     fleet,
     health,
@@ -30,4 +31,5 @@ MODULES = (
     log.routes,
     health.routes,
     documents.routes,
+    dashboard.routes,
 )

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ..errors import CannotRun
-from . import users
+from . import backups, roles, users
 from .options import AsJson, DataDir
 
 app = typer.Typer(
@@ -18,6 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
+app.add_typer(roles.app)
+app.add_typer(backups.app)
 app.add_typer(users.app, name="user")
 
 

@@ -1,0 +1,5 @@
+"""The dashboard's files."""
+
+from ..endpoint import Routes
+
+routes = Routes("Dashboard")

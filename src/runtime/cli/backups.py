@@ -1,0 +1,5 @@
+"""`botplane backup` and `botplane restore`."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""`botplane api` and `botplane worker`."""
+
+import typer
+
+app = typer.Typer()
