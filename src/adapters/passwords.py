@@ -2,7 +2,7 @@
 
 import asyncio
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from argon2 import PasswordHasher
 from argon2.exceptions import VerificationError
@@ -26,11 +26,11 @@ class Passwords:
         return self._sealer.seal(hashed, PASSWORD_PURPOSE)
 
     async def matches(
-        self, protected: str | None, password: str, before: Callable[[], None]
+        self, protected: str | None, password: str, before: Callable[[], Awaitable[None]]
     ) -> bool:
         """Takes as long with nothing to match. `before` may refuse once it is this call's turn."""
         async with self._turn:
-            before()
+            await before()
             if protected is None:
                 await asyncio.to_thread(self._hasher.hash, password)
                 return False

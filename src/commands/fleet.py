@@ -65,6 +65,17 @@ def revoke_key(bot: BotState, bot_id: str, key_id: str) -> list[Event]:
     return [fleet.BotKeyRevoked(bot_id=bot_id, key_id=key_id)]
 
 
+def mute(
+    bot: BotState, bot_id: str, heard_at: datetime | None, until: datetime | None, by: str
+) -> list[Event]:
+    _require(bot, heard_at)
+    return [fleet.BotMuted(bot_id=bot_id, until=until, by=by)]
+
+
+def unmute(bot: BotState, bot_id: str, by: str) -> list[Event]:
+    return [fleet.BotUnmuted(bot_id=bot_id, by=by)] if bot.muted else []
+
+
 def exists(bot: BotState, heard_at: datetime | None) -> bool:
     """`heard_at` is its latest heartbeat, which counts even before the watchdog records it."""
     return bot.known or (heard_at is not None and bot.is_news(heard_at))

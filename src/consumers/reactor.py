@@ -15,7 +15,7 @@ from typing import Any
 import structlog
 from faststream import AckPolicy
 from faststream.nats import JStream, NatsBroker, PullSub
-from faststream.security import SASLPlaintext
+from faststream.security import BaseSecurity, SASLPlaintext
 from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
@@ -51,9 +51,12 @@ class Reactor:
     async def run(self, log: Log) -> None:
         """React until the connection fails. Call again to carry on."""
         await self._declare(log)
-        options = connect_options(log.connection.url)
+        options = connect_options(log.connection.url, log.connection.security)
+        tls = options.pop("tls", None)
         if "user" in options:
-            options["security"] = SASLPlaintext(options.pop("user"), options.pop("password"))
+            options["security"] = SASLPlaintext(options.pop("user"), options.pop("password"), tls)
+        elif tls:
+            options["security"] = BaseSecurity(tls)
         broker = NatsBroker(**options, logger=logging.getLogger("faststream"), error_cb=_ignore)
         subscriber = broker.subscriber(
             stream=JStream(self.stream.name, declare=False),

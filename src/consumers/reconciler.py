@@ -31,6 +31,15 @@ _AT_ONCE = 8
 _FIRST_RETRY, _LONGEST_RETRY = 0.25, 30.0
 _UNSETTLED_SECONDS = 5.0
 _SETTLED_SECONDS = 300.0  # the watch reports changes; this is for any that it missed
+_DELIVERIES, _DELIVERED = "botplane.reconciler.deliver", b"delivered"
+_DELIVERY_SECONDS = 30
+
+
+async def deliver_keys(log: Log, instance_id: int) -> None:
+    """Have the reconciler try now, so that a restart would bring the SSH keys that the log has."""
+    answer = await log.connection.ask(_DELIVERIES, b"%d" % instance_id, _DELIVERY_SECONDS)
+    if answer != _DELIVERED:
+        raise Failed("NOT_DELIVERED", answer.decode() or "No worker is reconciling the instance")
 
 
 @dataclass
@@ -83,15 +92,22 @@ class Reconciler:
         except Failed as failure:
             raise Unavailable(failure.message) from None
 
-    async def deliver_keys(self, instance_id: int) -> None:
-        """One attempt now, so that a restart would bring the SSH keys that the log has."""
-        if worker := self._workers.get(instance_id):
-            async with worker.busy:
-                try:
-                    await self._pass(instance_id)
-                except Failed:
-                    worker.wake.set()  # the worker goes on trying
-                    raise
+    async def answer(self) -> None:
+        """Answer `deliver_keys`, from whichever process it is called in."""
+        async with self.log.connection.answering(_DELIVERIES, self._deliver_keys) as lost:
+            await lost.wait()
+        raise Unavailable("The connection to NATS was lost")
+
+    async def _deliver_keys(self, instance_id: bytes) -> bytes:
+        if (worker := self._workers.get(int(instance_id))) is None:
+            return b""
+        async with worker.busy:
+            try:
+                await self._pass(int(instance_id))
+            except (Failed, CannotUnseal, Unavailable) as failure:
+                worker.wake.set()  # the worker goes on trying
+                return str(failure).encode()
+        return _DELIVERED
 
     async def _work(self, instance_id: int) -> None:
         worker, retry = self._workers[instance_id], _FIRST_RETRY

@@ -11,11 +11,11 @@ from typing import Protocol
 from ..commands import fleet as decisions
 from ..commands.runner import Commands
 from ..events.base import Event
-from ..events.bookmarks import Bookmark
 from ..events.errors import Invalid, Unavailable
 from ..events.fleet import FLEET, HEARTBEATS, Heartbeat, Sighting, bot_subject, bots_named_by
 from ..events.log import Head, Log
 from ..events.reader import Batch
+from ..events.shelf import Bookmark
 from ..projections.fleet import queries, tables
 from ..projections.fleet.roster import BotState, Roster
 from ..projections.instances.tables import INSTANCES

@@ -99,6 +99,8 @@ class Stream:
     written_by_bots: bool = False
     samples_per_subject: int | None = None
     """If set, older messages on a subject are pushed out. Otherwise all are kept."""
+    keeps_seconds: int = 0
+    """If set, messages are dropped at this age."""
     internal: bool = False
     """Coordination, which the log's routes do not show."""
 

@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 from urllib.parse import quote, unquote
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 from pydantic_core import to_json
 
 from . import inputs
@@ -21,6 +21,15 @@ BotId = Annotated[str, Field(min_length=1, max_length=128), WITHOUT_CONTROLS]
 Label = Annotated[str, Field(max_length=256)]
 
 
+def _small(value: dict[str, Any]) -> dict[str, Any]:
+    if value and len(to_json(value)) > MAX_METADATA_BYTES:
+        raise ValueError(f"must be at most {MAX_METADATA_BYTES} bytes of JSON")
+    return value
+
+
+SmallObject = Annotated[dict[str, Any], AfterValidator(_small)]
+
+
 class Heartbeat(Event, name="heartbeat"):
     """A bot's whole current state. It replaces the one before."""
 
@@ -34,20 +43,13 @@ class Heartbeat(Event, name="heartbeat"):
     version: Label | None = None
     status: Label | None = Field(None, description="RUNNING (the default), STOPPED or your own")
     timestamp: Instant | None = Field(None, description="The bot's own clock")
-    metadata: dict[str, Any] | None = None
+    metadata: SmallObject | None = None
 
     @field_validator("runtime_mode", "status")
     @classmethod
     def _known_words_in_capitals(cls, word: str | None) -> str | None:
         capitals = word and word.strip().upper()
         return capitals if capitals in ("PAPER", "LIVE", "RUNNING", "STOPPED") else word
-
-    @field_validator("metadata")
-    @classmethod
-    def _small(cls, metadata: dict[str, Any] | None) -> dict[str, Any] | None:
-        if metadata and len(to_json(metadata)) > MAX_METADATA_BYTES:
-            raise ValueError(f"must be at most {MAX_METADATA_BYTES} bytes of JSON")
-        return metadata
 
     @property
     def stopped(self) -> bool:
@@ -176,6 +178,19 @@ class BotKeyRevoked(BotEvent, name="bot.key_revoked"):
     key_id: str
 
 
+class BotMuted(BotEvent, name="bot.muted"):
+    """An admin silenced the alerts about the bot. Null is until further notice."""
+
+    until: Instant | None
+    by: str
+
+
+class BotUnmuted(BotEvent, name="bot.unmuted"):
+    """An admin let the alerts about the bot through again."""
+
+    by: str
+
+
 def bot_subject(bot_id: str) -> str:
     return f"botplane.fleet.bot.{token(bot_id)}"
 
@@ -196,5 +211,7 @@ FLEET = own_stream(
         BotDeleted,
         BotKeyIssued,
         BotKeyRevoked,
+        BotMuted,
+        BotUnmuted,
     ],
 )

@@ -151,6 +151,9 @@ class Log:
     async def next_on(self, stream: Stream, subject: str, *, after: int) -> Message | None:
         return await self._get(stream, seq=after + 1, next_by_subj=subject)
 
+    async def last_on(self, stream: Stream, subject: str) -> Message | None:
+        return await self._get(stream, last_by_subj=subject)
+
     async def _get(self, stream: Stream, **which: Any) -> Message | None:
         try:
             found = (await self.connection.api(f"STREAM.MSG.GET.{stream.name}", **which))["message"]
@@ -193,7 +196,7 @@ async def _declare(connection: Connection, stream: Stream, replicas: int | None)
     needed: dict[str, Any] = {
         "subjects": list(stream.subjects),
         "max_msgs_per_subject": stream.samples_per_subject or -1,
-        "max_age": 0,
+        "max_age": stream.keeps_seconds * 10**9,
     }
     if replicas:
         needed["num_replicas"] = replicas

@@ -15,6 +15,7 @@ from .dialects import PLAIN, Dialect
 from .endpoint import WEBSOCKET, Endpoint, Routes
 from .errors import HttpError
 from .plane import Plane
+from .streams import POLLS
 
 logger = structlog.get_logger()
 
@@ -92,7 +93,7 @@ class App:
                 raise HttpError(426, "This is a WebSocket", headers={"Upgrade": "websocket"})
             if endpoint is None:
                 raise HttpError(405, "Method not allowed", headers={"Allow": ", ".join(endpoints)})
-            if self._in_flight > MAX_IN_FLIGHT:
+            if self._in_flight - self._plane.open_streams[POLLS] > MAX_IN_FLIGHT:
                 raise HttpError(503, "Too many requests at once", headers={"Retry-After": "1"})
             return await endpoint.respond(self._plane, request)
         except Exception as error:

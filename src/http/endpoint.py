@@ -32,7 +32,7 @@ WEBSOCKET = "WEBSOCKET"
 """Stands for the method of a route that is a WebSocket."""
 
 T = TypeVar("T")
-Throttle = Callable[[Plane, HTTPConnection], None]
+Throttle = Callable[[Plane, HTTPConnection], Awaitable[None]]
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 
 
@@ -103,7 +103,7 @@ class Endpoint:
         if principal.user:
             request.scope[READMIT] = partial(self.access.admit, plane.gate, request)
         if self.throttle:
-            self.throttle(plane, request)
+            await self.throttle(plane, request)
         context = {"plane": plane, "principal": principal, "request": request}
         arguments: dict[str, Any] = {name: context[name] for name in self._context}
         if self.path_model:

@@ -6,30 +6,30 @@ from collections.abc import Hashable
 from ..adapters.passwords import Passwords
 from ..projections.access import User
 from .errors import HttpError
-from .rates import RateLimit
+from .quotas import Quota, Tally
 
 
 class Logins:
     """Failures count against an address, so nobody can lock a user out from somewhere else."""
 
-    def __init__(self, passwords: Passwords) -> None:
+    def __init__(self, passwords: Passwords, tally: Tally | None = None) -> None:
         self.passwords = passwords
-        self._for_one_name = RateLimit(per_second=1 / 30, burst=5)
-        self._for_any_name = RateLimit(per_second=1 / 3, burst=30)
+        self._for_one_name = Quota("logins-by-name", 1 / 30, 5, tally)
+        self._for_any_name = Quota("logins", 1 / 3, 30, tally)
 
     async def proves(self, user: User | None, name: str, password: str, address: Hashable) -> bool:
         limits = ((self._for_one_name, (address, name.casefold())), (self._for_any_name, address))
 
-        def refuse_if_throttled() -> None:
-            if wait := max(limit.wait(client) for limit, client in limits):
+        async def refuse_if_throttled() -> None:
+            if wait := max([await limit.wait(client) for limit, client in limits]):
                 headers = {"Retry-After": str(math.ceil(wait))}
                 raise HttpError(429, "Too many failed attempts: try again later", headers=headers)
 
-        refuse_if_throttled()
+        await refuse_if_throttled()
         if await self.passwords.matches(
             user.password if user else None, password, refuse_if_throttled
         ):
             return True
         for limit, client in limits:
-            limit.spend(client)
+            await limit.spend(client)
         return False

@@ -21,8 +21,11 @@ from ..projections.base import Projection
 from ..projections.comparison import Verdict
 from ..projections.fleet.roster import Roster
 from ..projections.history import History
+from ..projections.incidents.docket import Dockets
 from ..projections.instances.registry import Registry
 from ..projections.jobs.board import Board
+from ..projections.remote.mailboxes import Mailboxes
+from ..projections.remote.state import CommandState
 from ..projections.signals.configs import ModelConfigs
 from ..projections.signals.feed import Feed
 from ..projections.signals.state import SignalState
@@ -31,7 +34,7 @@ from .credentials import Gate
 from .errors import HttpError
 from .logins import Logins
 from .metrics import HttpMetrics
-from .rates import RateLimit
+from .quotas import Quota, Tally
 
 S = TypeVar("S")
 
@@ -56,14 +59,22 @@ class SignalDesk:
     feed: Feed
     models: Models
     prompts: Prompts
-    rate: RateLimit
+    rate: Quota
 
 
 @dataclass(frozen=True)
 class JobDesk:
     board: Board
-    rate: RateLimit
+    rate: Quota
     streams_per_address: int
+    tally: Tally | None
+    """None if no other process shares the log."""
+
+
+@dataclass(frozen=True)
+class RemoteDesk:
+    history: History[CommandState]
+    mailboxes: Mailboxes
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,8 @@ class Plane:
     views: Views
     commands: Commands
     roster: Roster
+    remote: RemoteDesk
+    dockets: Dockets
     ledger: Ledger
     signals: SignalDesk
     jobs: JobDesk
@@ -93,6 +106,7 @@ class Plane:
     metrics: HttpMetrics
     stale_after: timedelta
     keepalive_seconds: float
+    demo: bool
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
     open_streams: Counter[str] = field(default_factory=Counter)
 

@@ -41,6 +41,9 @@ async def until_turned_away(plane: Plane, scope: Scope) -> None:
 Limits = Mapping[str, int]
 """The kinds that a stream counts as, and how many of each may be open."""
 
+POLLS = "polls"
+"""The kind of a request that only waits, and so does not count as being in flight."""
+
 
 def require_room(plane: Plane, limits: Limits) -> None:
     if any(plane.open_streams[kind] >= limit for kind, limit in limits.items()):

@@ -6,7 +6,18 @@ from functools import cache
 from typing import Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import JSON, BigInteger, Column, Index, Text, literal, select, union, union_all
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Column,
+    Index,
+    Table,
+    Text,
+    literal,
+    select,
+    union,
+    union_all,
+)
 
 from ..events.base import Event, Recorded, Stream
 from ..events.errors import Invalid
@@ -78,6 +89,11 @@ def journal_of(stream: Stream) -> Projection:
     return journal
 
 
+def entries_of(stream: Stream) -> Table:
+    journal = journal_of(stream)
+    return journal.metadata.tables[f"{journal.schema}.entries"]
+
+
 async def timeline(views: Views, bot_id: str, limit: int, offset: int) -> tuple[list[Entry], int]:
     return await _browse_journals(views, views.log.streams, bot_id, None, limit, offset)
 
@@ -110,8 +126,7 @@ async def _browse_journals(
     for stream in streams:
         if stream.samples_per_subject:
             continue
-        journal = journal_of(stream)
-        table = journal.metadata.tables[f"{journal.schema}.entries"]
+        table = entries_of(stream)
         wanted = {"bot_id": bot_id, "type": type}
         conditions = [table.c[name] == value for name, value in wanted.items() if value]
         parts.append(select(literal(stream.domain).label("domain"), table).where(*conditions))

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
-from ..events.base import Recorded, Stream
+from ..events.base import Message, Recorded, Stream
 from ..events.errors import Invalid, Unavailable, UnknownEvent
 from ..events.log import Log
 from .progress import Progress
@@ -15,24 +15,24 @@ S = TypeVar("S")
 CATCH_UP_SECONDS = 5
 
 
-class Memory(ABC, Generic[S]):
-    """The state of every subject of one stream. Subclasses say how an event changes it."""
+class Follower(ABC):
+    """Reads a stream from its start, and keeps up with it. Subclasses say what they keep."""
 
     stream: Stream
-    initial: S
+    only: str | None = None
+    """A subject, with wildcards, if the rest of the stream is of no interest."""
 
     def __init__(self, log: Log) -> None:
         self._log = log
         self._origin = ""
         self._progress = Progress()
-        self._states: dict[str, tuple[S, int]] = {}
         self._stopped: UnknownEvent | None = None
 
     @abstractmethod
-    def evolve(self, state: S, recorded: Recorded[Any]) -> S: ...
+    def note(self, recorded: Recorded[Any]) -> None: ...
 
-    def clear(self) -> None:
-        self._states.clear()
+    @abstractmethod
+    def clear(self) -> None: ...
 
     @property
     def position(self) -> int:
@@ -40,6 +40,61 @@ class Memory(ABC, Generic[S]):
 
     async def moved_from(self, position: int) -> None:
         await self._progress.moved_from(position)
+
+    async def catch_up(self) -> None:
+        head = await self._log.head(self.stream)
+        end = head.seq
+        if self.only:
+            end = last.seq if (last := await self._log.last_on(self.stream, self.only)) else 0
+
+        def settled(at: int) -> bool:
+            return bool(self._stopped) or (self._origin == head.origin and at >= end)
+
+        try:
+            async with asyncio.timeout(CATCH_UP_SECONDS):
+                await self._progress.until(settled)
+        except TimeoutError:
+            raise Unavailable(f"Still catching up with the {self.stream.domain} stream") from None
+        if self._stopped:
+            raise Unavailable(str(self._stopped))
+
+    async def follow(self) -> None:
+        head = await self._log.head(self.stream)
+        if not head.holds(self._origin, self.position):
+            self.clear()
+            self._origin = head.origin
+            self._progress.move(0)
+        subjects = [self.only] if self.only else []
+        async with self._log.read(
+            self.stream, head, after=self.position, subjects=subjects
+        ) as read:
+            async for batch in read:
+                for message in batch.messages:
+                    try:
+                        self._take(message)
+                    except UnknownEvent as unknown:
+                        self._stopped = unknown
+                        self._progress.move(message.seq - 1)
+                        raise
+                self._stopped = None
+                self._progress.move(batch.position)
+
+    def _take(self, message: Message) -> None:
+        with suppress(Invalid):  # the stream's projectors list it
+            self.note(self.stream.read(message))
+
+
+class Memory(Follower, Generic[S]):
+    """The state of every subject of one stream. Subclasses say how an event changes it."""
+
+    initial: S
+
+    def __init__(self, log: Log) -> None:
+        super().__init__(log)
+        self._states: dict[str, tuple[S, int]] = {}
+
+    @abstractmethod
+    def evolve(self, state: S, recorded: Recorded[Any]) -> S: ...
 
     def known(self, subject: str) -> tuple[S, int]:
         """The subject's state so far, and the sequence of its latest event."""
@@ -50,38 +105,31 @@ class Memory(ABC, Generic[S]):
         await self.catch_up()
         return self.known(subject)
 
-    async def catch_up(self) -> None:
-        head = await self._log.head(self.stream)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(CATCH_UP_SECONDS):
-                await self._progress.until(
-                    lambda at: (
-                        bool(self._stopped) or (self._origin == head.origin and at >= head.seq)
-                    )
-                )
-            if self._stopped:
-                raise Unavailable(str(self._stopped))
-            return
-        raise Unavailable(f"Still catching up with the {self.stream.domain} stream")
+    def note(self, recorded: Recorded[Any]) -> None:
+        state, _ = self.known(recorded.subject)
+        self._states[recorded.subject] = (self.evolve(state, recorded), recorded.seq)
 
-    async def follow(self) -> None:
-        head = await self._log.head(self.stream)
-        if not head.holds(self._origin, self._progress.position):
-            self.clear()
-            self._origin = head.origin
-            self._progress.move(0)
-        async with self._log.read(self.stream, head, after=self._progress.position) as batches:
-            async for batch in batches:
-                for message in batch.messages:
-                    state, _ = self.known(message.subject)
-                    try:
-                        state = self.evolve(state, self.stream.read(message))
-                    except Invalid:
-                        pass  # the stream's projectors list it
-                    except UnknownEvent as unknown:
-                        self._stopped = unknown
-                        self._progress.move(message.seq - 1)
-                        raise
-                    self._states[message.subject] = (state, message.seq)
-                self._stopped = None
-                self._progress.move(batch.position)
+    def clear(self) -> None:
+        self._states.clear()
+
+    def _take(self, message: Message) -> None:
+        try:
+            self.note(self.stream.read(message))
+        except Invalid:  # it changes nothing, but the next append must expect it
+            self._states[message.subject] = (self.known(message.subject)[0], message.seq)
+
+
+class Lookout:
+    """Notes where some followers are, so that nothing is missed between a look and a wait."""
+
+    def __init__(self, *followers: Follower) -> None:
+        self._seen = {follower: follower.position for follower in followers}
+
+    async def news(self, within: float | None = None) -> None:
+        """Wait until one of them has read on, or the time is up."""
+        waits = [asyncio.ensure_future(each.moved_from(at)) for each, at in self._seen.items()]
+        try:
+            await asyncio.wait(waits, timeout=within, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for waiting in waits:
+                waiting.cancel()

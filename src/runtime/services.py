@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 
 import structlog
 from prometheus_client import CollectorRegistry, Counter
@@ -11,6 +11,8 @@ from ..events.errors import Unavailable, UnknownEvent
 from .errors import CannotRun
 
 logger = structlog.get_logger()
+
+Work = Callable[[], Awaitable[None]]
 
 _FIRST_PAUSE = 0.05
 _OUTAGE_PAUSE = 0.5
@@ -29,24 +31,35 @@ class Services:
         self._stopping = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
 
-    def start(self, name: str, work: Callable[[], Awaitable[None]]) -> None:
-        self._tasks.append(
-            asyncio.create_task(
-                _persist(name, work, self._failures.labels(name), self._stopping), name=name
-            )
-        )
+    def start(self, name: str, work: Work) -> None:
+        self._tasks.append(self._task(name, work, self._stopping))
+
+    async def run(self, works: Mapping[str, Work]) -> None:
+        """Keep these going until this call is cancelled."""
+        stopping = asyncio.Event()
+        tasks = [self._task(name, work, stopping) for name, work in works.items()]
+        try:
+            await stopping.wait()
+        finally:
+            await _stop(tasks, stopping)
+
+    def _task(self, name: str, work: Work, stopping: asyncio.Event) -> asyncio.Task[None]:
+        failures = self._failures.labels(name)
+        return asyncio.create_task(_persist(name, work, failures, stopping), name=name)
 
     async def stop(self) -> None:
-        self._stopping.set()
-        for task in self._tasks:
-            task.cancel()
-        if self._tasks:
-            await asyncio.wait(self._tasks, timeout=2)
+        await _stop(self._tasks, self._stopping)
 
 
-async def _persist(
-    name: str, work: Callable[[], Awaitable[None]], failures: Counter, stopping: asyncio.Event
-) -> None:
+async def _stop(tasks: list[asyncio.Task[None]], stopping: asyncio.Event) -> None:
+    stopping.set()
+    for task in tasks:
+        task.cancel()
+    if tasks:
+        await asyncio.wait(tasks, timeout=2)
+
+
+async def _persist(name: str, work: Work, failures: Counter, stopping: asyncio.Event) -> None:
     """Run `work` until it returns, logging each kind of failure once while it repeats."""
     pause, reported = _FIRST_PAUSE, ""
     while True:

@@ -21,6 +21,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from ..adapters.notifications import Target
 from ..events.inputs import AS_LOWER, explain
 from ..events.jobs import MAX_SLOT, Role
 from ..events.sealing import Sealer
@@ -119,6 +120,11 @@ def _pem_key(text: str) -> str:
     return text
 
 
+def _alert_urls(urls: SecretStr) -> SecretStr:
+    Target.all(urls)
+    return urls
+
+
 def _check_url(url: str, *schemes: str, example: str = "") -> None:
     try:
         parts = urlsplit(url)
@@ -169,6 +175,10 @@ class Settings(BaseSettings):
     sync_interval: str = Field("always", pattern=r"^(always|[1-9]\d{0,5}(ms|s|m))$")
 
     stale_after_seconds: float = Field(300, ge=0.1, le=10**8)
+    alert_urls: Annotated[SecretStr, AfterValidator(_alert_urls)] | None = None
+    alert_group_seconds: float = Field(10, ge=0, le=3600)
+    alert_remind_seconds: float = Field(1800, ge=0.1, le=10**8)
+    demo: bool = False
 
     secret_key: Annotated[SecretStr, AfterValidator(_sealing_key)] | None = None
     admin_token: Token | None = Field(None, alias="ADMIN_TOKEN")

@@ -17,6 +17,7 @@ CHOOSE = "choose"
 """The two tasks that come first. Each of the others is asking one model, and has its name."""
 
 DECIDED = "decided"
+LETTERS = "letters"
 
 Stage = Literal["enrich", "evaluate"]
 
@@ -131,6 +132,10 @@ class DeadLettered(TaskEvent, name="signal.dead_lettered"):
     message: str
     retry_count: int
 
+    @property
+    def route(self) -> str:
+        return LETTERS
+
 
 class DeadLetterRetried(TaskEvent, name="signal.dead_letter_retried"):
     """An operator had the task tried again."""
@@ -147,6 +152,10 @@ class DeadLetterResolved(TaskEvent, name="signal.dead_letter_resolved"):
 
     note: str
     at: Instant
+
+    @property
+    def route(self) -> str:
+        return LETTERS
 
 
 SIGNALS = own_stream(

@@ -7,8 +7,10 @@ from . import (
     documents,
     fleet,
     health,
+    incidents,
     instances,
     log,
+    remote,
     reports,
     sessions,
     signals,
@@ -19,6 +21,8 @@ from . import (
 
 MODULES = (
     fleet.routes,
+    remote.routes,
+    incidents.routes,
     *signals.MODULES,
     reports.routes,
     status.routes,

@@ -1,5 +1,8 @@
 """The API's descriptions of itself."""
 
+from importlib.metadata import version
+
+from pydantic import BaseModel, Field
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
@@ -10,6 +13,17 @@ from ..openapi import openapi
 from ..plane import Plane
 
 routes = Routes("Documents")
+
+
+class About(BaseModel):
+    version: str
+    demo: bool = Field(description="Whether its bots and market are simulated")
+
+
+@routes("GET", "/api/v1/about", access=PUBLIC, quiet=True)
+async def get_about(plane: Plane) -> About:
+    """Say which botplane this is."""
+    return About(version=version("botplane"), demo=plane.demo)
 
 
 @routes("GET", "/openapi.json", access=PUBLIC)

@@ -14,7 +14,8 @@ from ..dialects import JOB_STATUS
 from ..endpoint import Routes
 from ..errors import HttpError
 from ..plane import Plane
-from ..streams import EventStream
+from ..quotas import Seat
+from ..streams import EventStream, require_room
 
 routes = Routes("Job status", JOB_STATUS, prefixes=("/api/v1/status", "/api/status"))
 
@@ -27,8 +28,8 @@ class StatusQuery(BaseModel):
     chat_id: Int64 | None = Field(None, description="Only this chat's jobs and orders")
 
 
-def _within_rate(plane: Plane, request: HTTPConnection) -> None:
-    if plane.jobs.rate.spend(plane.gate.address(request)):
+async def _within_rate(plane: Plane, request: HTTPConnection) -> None:
+    if await plane.jobs.rate.spend(plane.gate.address(request)):
         raise HttpError(429, "Rate limit exceeded", headers={"Retry-After": "1"})
 
 
@@ -60,8 +61,10 @@ async def stream_status(plane: Plane, request: Request, query: StatusQuery) -> R
                 yield f"event: snapshot\nid: {int(generated_at * 1000)}\ndata: {text}\n\n".encode()
 
     await plane.views.ping()
-    limits = {
-        "status": MAX_STREAMS,
-        f"status for {plane.gate.address(request)}": plane.jobs.streams_per_address or MAX_STREAMS,
-    }
-    return EventStream(plane, frames(), limits, headers=JOB_STATUS.headers)
+    address, allowed = plane.gate.address(request), plane.jobs.streams_per_address
+    limits = {"status": MAX_STREAMS, f"status for {address}": allowed or MAX_STREAMS}
+    seat = None
+    if allowed and plane.jobs.tally and request.method == "GET":
+        require_room(plane, limits)
+        await (seat := Seat(plane.jobs.tally, address)).take(among=allowed)
+    return EventStream(plane, frames(), limits, JOB_STATUS.headers, seat.keep if seat else None)

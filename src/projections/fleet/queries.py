@@ -6,7 +6,17 @@ from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
-from sqlalchemy import ColumnElement, Select, bindparam, case, func, literal_column, or_, select
+from sqlalchemy import (
+    ColumnElement,
+    Select,
+    bindparam,
+    case,
+    func,
+    literal_column,
+    or_,
+    select,
+    union,
+)
 
 from ...events.fleet import Heartbeat, Label, Sighting, bot_subject
 from ...events.inputs import AS_LOWER, AS_UPPER, Instant
@@ -16,6 +26,8 @@ from ..views import MAX_OFFSET, Views
 from ..writer import among
 from .roster import Roster
 from .tables import FLEET, HEARTBEATS, LABELS, bots, latest
+
+_LONG_AGO = datetime.fromtimestamp(0, UTC)
 
 State = Literal["RUNNING", "STOPPED", "UNKNOWN"]
 
@@ -188,7 +200,7 @@ async def find_bot(views: Views, bot_id: str, stale_before: datetime) -> Bot | N
 async def unrecorded_heartbeat(views: Views, roster: Roster, bot_id: str) -> datetime | None:
     """When a bot was heard from, if it is so new that only its samples know it."""
     bot, _ = await roster.load(bot_subject(bot_id))
-    found = None if bot.known else await find_bot(views, bot_id, datetime.fromtimestamp(0, UTC))
+    found = None if bot.known else await find_bot(views, bot_id, _LONG_AGO)
     return found.last_seen if found else None
 
 
@@ -196,6 +208,35 @@ async def is_listed(views: Views, roster: Roster, bot_id: str) -> bool:
     """For a bot that the log has recorded, this needs no database."""
     heard_at = await unrecorded_heartbeat(views, roster, bot_id)
     return heard_at is not None or roster.known(bot_subject(bot_id))[0].known
+
+
+_has_instance = [
+    select(table.c.bot_id).where(table.c.instance_id == bindparam("instance_id"))
+    for table in (latest, bots)
+]
+_maybe = union(*_has_instance).subquery()
+_claimants = (
+    select(_maybe.c.bot_id)
+    .outerjoin(bots, bots.c.bot_id == _maybe.c.bot_id)
+    .outerjoin(latest, latest.c.bot_id == _maybe.c.bot_id)
+    .where(_listed, _heard("instance_id") == bindparam("instance_id"))
+    .limit(2)
+)
+
+
+async def claimants(views: Views, instance_id: str) -> list[str]:
+    """Up to two of the bots whose last heartbeat gave this instance id."""
+    await views.catch_up(HEARTBEATS, FLEET)
+    return [row["bot_id"] for row in await views.rows(_claimants, {"instance_id": instance_id})]
+
+
+async def own_instance_id(views: Views, bot_id: str) -> str | None:
+    """The instance id that the bot reports, unless another bot reports it too."""
+    await views.catch_up(HEARTBEATS)
+    bot = await find_bot(views, bot_id, _LONG_AGO)
+    if bot and bot.instance_id and await claimants(views, bot.instance_id) == [bot_id]:
+        return bot.instance_id
+    return None
 
 
 _all = _statuses.subquery()

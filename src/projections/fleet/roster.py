@@ -31,6 +31,11 @@ class BotState:
     stopped: bool = False
     version: str | None = None
     heard_until: datetime | None = None
+    muted: bool = False
+    muted_until: datetime | None = None
+
+    def is_muted(self, now: datetime) -> bool:
+        return self.muted and (self.muted_until is None or now < self.muted_until)
 
     def is_news(self, at: datetime) -> bool:
         """Whether a heartbeat received then is newer than all that is recorded."""
@@ -58,6 +63,10 @@ def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
             return replace(bot, known=True, keys=(*bot.keys, key))
         case fleet.BotKeyRevoked():
             return replace(bot, keys=tuple(key for key in bot.keys if key.id != event.key_id))
+        case fleet.BotMuted():
+            return replace(bot, muted=True, muted_until=event.until)
+        case fleet.BotUnmuted():
+            return replace(bot, muted=False, muted_until=None)
         case fleet.BotDeleted():
             return BotState(life=bot.life + 1, heard_until=event.heartbeats_until)
     return bot
@@ -69,10 +78,13 @@ class Roster(Memory[BotState]):
 
     def __init__(self, log: Log) -> None:
         super().__init__(log)
+        self.stale: set[str] = set()
         self._owners: dict[str, str] = {}
 
     def evolve(self, state: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
         changed = evolve(state, recorded)
+        if changed.stale != state.stale:
+            self.stale ^= {recorded.event.bot_id}
         if changed.keys != state.keys:
             for key in state.keys:
                 self._owners.pop(key.digest, None)
@@ -81,6 +93,7 @@ class Roster(Memory[BotState]):
 
     def clear(self) -> None:
         super().clear()
+        self.stale.clear()
         self._owners.clear()
 
     async def owner_of(self, key: str) -> str | None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Text
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Index, Text
 
 from ...events import fleet
 from ...events.base import Recorded
@@ -42,6 +42,7 @@ latest = HEARTBEATS.table(
     Column("seq", BigInteger, nullable=False),
     Column("subject", Bytewise, nullable=False),
     *_heartbeat_columns(),
+    Index("latest_by_instance", "instance_id"),
 )
 
 
@@ -66,6 +67,7 @@ bots = FLEET.table(
     Column("expected", Boolean, nullable=False),  # whether silence would make it stale
     Column("heard_until", Time),  # samples up to here are superseded by this row
     *_heartbeat_columns(),
+    Index("bots_by_instance", "instance_id"),
 )
 
 _BLANK: Row = dict.fromkeys(bots.columns.keys()) | {"known": False, "expected": False}

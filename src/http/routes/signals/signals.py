@@ -33,8 +33,8 @@ class Enqueued(BaseModel):
     received_at: Instant
 
 
-def _within_rate(plane: Plane, request: HTTPConnection) -> None:
-    if wait := plane.signals.rate.spend(plane.gate.address(request)):
+async def _within_rate(plane: Plane, request: HTTPConnection) -> None:
+    if wait := await plane.signals.rate.spend(plane.gate.address(request)):
         raise HttpError(429, "Rate limit exceeded", headers={"Retry-After": str(math.ceil(wait))})
 
 

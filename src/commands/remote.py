@@ -1,0 +1,105 @@
+"""Decisions about remote commands: issuing one, whose it is, and what its bot may answer."""
+
+import uuid
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Annotated, Self
+
+from pydantic import BaseModel, Field, model_validator
+
+from ..events.base import Event
+from ..events.errors import Invalid
+from ..events.fleet import BotId, Label, SmallObject
+from ..events.inputs import AS_UPPER, WITHOUT_CONTROLS, Instant, iso
+from ..events.remote import AckStatus, CommandAcked, CommandIssued, CommandType
+from ..projections.fleet.roster import BotState
+from ..projections.remote.state import CommandState
+from .errors import Conflict, NotFound
+
+DEFAULT_LIFE = timedelta(minutes=5)
+MAX_WAITING = 100
+
+CommandId = Annotated[str, Field(min_length=1, max_length=128), WITHOUT_CONTROLS]
+InstanceId = Annotated[Label, Field(min_length=1)]
+
+
+class NoSuchCommand(NotFound):
+    def __init__(self) -> None:
+        super().__init__("Command not found")
+
+
+class NewCommand(BaseModel):
+    """Name the bot, its instance, or both."""
+
+    bot_id: BotId | None = None
+    instance_id: InstanceId | None = None
+    command_type: Annotated[CommandType, AS_UPPER]
+    command_id: CommandId | None = Field(None, description="Give one, and a retry cannot double it")
+    payload: SmallObject | None = None
+    issued_at: Instant | None = None
+    expires_at: Instant | None = Field(None, description="Default: five minutes after its issue")
+
+    @model_validator(mode="after")
+    def _addressed(self) -> Self:
+        if not (self.bot_id or self.instance_id):
+            raise ValueError("Give bot_id or instance_id")
+        return self
+
+
+class Answer(BaseModel):
+    status: Annotated[AckStatus, AS_UPPER]
+    reason: Annotated[str, Field(max_length=4096)] | None = None
+
+
+@dataclass(frozen=True)
+class Addressee:
+    bot_id: str
+    life: int
+    instance_id: str | None
+
+
+def draft(wanted: NewCommand, to: Addressee, by: str, now: datetime) -> CommandIssued:
+    issued_at = wanted.issued_at or now
+    return CommandIssued(
+        **vars(to),
+        command_id=wanted.command_id or str(uuid.uuid4()),
+        pinned=wanted.instance_id is not None,
+        command_type=wanted.command_type,
+        payload=wanted.payload or {},
+        issued_at=issued_at,
+        expires_at=wanted.expires_at or min(issued_at, now) + DEFAULT_LIFE,
+        issued_by=by,
+    )
+
+
+def issue(known: CommandState, command: CommandIssued, waiting: int, now: datetime) -> list[Event]:
+    if known.issued:
+        raise Conflict("A command with this id exists already")
+    if command.expires_at <= now:
+        why = f"{iso(command.expires_at)} has passed: it is now {iso(now)}"
+        raise Invalid.field("expires_at", why)
+    if waiting >= MAX_WAITING:
+        raise Conflict(f"This bot has {MAX_WAITING} commands waiting already")
+    return [command]
+
+
+def is_for(command: CommandIssued, bot_id: str | None, instance_id: str) -> bool:
+    """Whether to hand it to a poller, of which we may know only the instance id."""
+    if bot_id is None:
+        return instance_id == (command.instance_id or command.bot_id)
+    return bot_id == command.bot_id and (not command.pinned or instance_id == command.instance_id)
+
+
+def acknowledge(known: CommandState, bot: BotState, answer: Answer, now: datetime) -> list[Event]:
+    """A late result is recorded, since it did happen. A late start is refused."""
+    command, before = known.issued, known.answer
+    assert command
+    if before and answer.status in (before, "REJECTED_DUPLICATE"):
+        return []
+    if before not in (None, "ACCEPTED"):
+        raise Conflict(f"This command has ended already, as {before}")
+    if before is None and bot.life != command.life:
+        raise Conflict("This command was revoked when its bot was deleted")
+    if answer.status == "ACCEPTED" and command.expires_at <= now:
+        raise Conflict("This command has expired")
+    return [CommandAcked(command_id=command.command_id, bot_id=command.bot_id, **vars(answer))]

@@ -1,0 +1,1 @@
+"""Raising incidents, and telling people of them."""

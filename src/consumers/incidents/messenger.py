@@ -1,0 +1,121 @@
+"""Turns incidents into alerts, and takes each to every target without one waiting for another."""
+
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+
+import structlog
+from prometheus_client import CollectorRegistry, Counter
+
+from ...adapters.errors import Failed
+from ...adapters.notifications import Target, Tone
+from ...commands import alerts
+from ...commands.runner import Commands
+from ...events.base import Event
+from ...events.errors import Unavailable
+from ...events.fleet import bot_subject
+from ...events.incidents import DOCKET, INCIDENTS, AlertComposed, AlertDelivered
+from ...events.log import Log
+from ...projections.fleet.roster import Roster
+from ...projections.incidents.docket import Delivery, Docket, Dockets
+from ...projections.memory import Lookout
+
+logger = structlog.get_logger()
+
+_PAUSE_SECONDS = 0.1
+_LONGEST_RETRY_SECONDS = 300
+_MUTE_CHECK_SECONDS = 5
+_TRIES_TO_RECORD = 30
+
+
+def deliveries_counter(registry: CollectorRegistry) -> Counter:
+    return Counter(
+        "botplane_alerts", "Attempts to send an alert", ["target", "outcome"], registry=registry
+    )
+
+
+@dataclass(frozen=True)
+class Messenger:
+    log: Log
+    commands: Commands
+    dockets: Dockets
+    roster: Roster
+    targets: Mapping[str, Target]
+    policy: alerts.Policy
+    deliveries: Counter
+
+    async def compose(self) -> None:
+        while True:
+            await self.roster.catch_up()
+            docket, now = await self.dockets.current(), await self._now()
+            lookout = Lookout(self.dockets, self.roster)
+            muted = partial(self._muted, now=now)
+            due = alerts.News.of(docket, muted).due(self.policy)
+            if due and due <= now:
+                await self._decide(
+                    partial(alerts.compose, muted=muted, policy=self.policy, now=now)
+                )
+                continue
+            waits = [(due - now).total_seconds()] if due else []
+            waits += [_MUTE_CHECK_SECONDS] if docket.unresolved else []  # a mute may run out
+            await lookout.news(min(waits, default=None))
+            await asyncio.sleep(_PAUSE_SECONDS)
+
+    async def deliver(self, target: str) -> None:
+        """One target's alerts, in order."""
+        while True:
+            outbox = (await self.dockets.current()).outboxes[target]
+            if outbox:
+                await self._attempt(target, next(iter(outbox.values())))
+            else:
+                await Lookout(self.dockets).news()
+
+    async def drop_orphans(self) -> None:
+        """Give up the alerts that wait for a target which has left the settings."""
+        for target, outbox in list((await self.dockets.current()).outboxes.items()):
+            for delivery in [] if target in self.targets else list(outbox.values()):
+                await self._attempt(target, delivery)
+
+    async def _attempt(self, target: str, delivery: Delivery) -> None:
+        alert, failures = delivery.alert, delivery.failures
+        if reason := alerts.hopeless(delivery, target in self.targets, await self._now()):
+            logger.warning("alert given up", target=target, reason=reason)
+            return await self._record(alerts.fail(alert.alert_id, target, reason, final=True))
+        if not await self._decide(lambda docket: alerts.dispatch(docket, alert.alert_id, target)):
+            return None
+        try:
+            await self.targets[target].send(alert.title, alert.body, _tone(alert))
+        except Failed as failure:
+            self.deliveries.labels(target, "failed").inc()
+            logger.warning("alert not delivered", target=target, reason=failure.message)
+            await self._record(alerts.fail(alert.alert_id, target, failure.message, final=False))
+            await asyncio.sleep(min(2**failures, _LONGEST_RETRY_SECONDS))
+        else:
+            self.deliveries.labels(target, "delivered").inc()
+            await self._record([AlertDelivered(alert_id=alert.alert_id, target=target)])
+
+    async def _record(self, outcome: Sequence[Event]) -> None:
+        """Held through a stall of the log: a failure that went unrecorded would not be retried."""
+        for tries_left in reversed(range(_TRIES_TO_RECORD)):
+            try:
+                await self._decide(lambda _: outcome)
+                return
+            except Unavailable:
+                if not tries_left:
+                    raise
+                await asyncio.sleep(1)
+
+    async def _decide(self, decide: Callable[[Docket], Sequence[Event]]) -> Sequence[Event]:
+        return (await self.commands.execute(self.dockets, DOCKET, decide)).events
+
+    async def _now(self) -> datetime:
+        return (await self.log.head(INCIDENTS)).now
+
+    def _muted(self, bot_id: str, now: datetime) -> bool:
+        return self.roster.known(bot_subject(bot_id))[0].is_muted(now)
+
+
+def _tone(alert: AlertComposed) -> Tone:
+    return "failure" if alert.opened else "warning" if alert.reminded else "success"

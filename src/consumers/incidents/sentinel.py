@@ -1,0 +1,131 @@
+"""Keeps the open incidents in step with what is wrong now.
+
+It compares states, never reacts to single events, so neither a restart nor a restored log can
+raise an incident twice. It needs no database.
+"""
+
+import asyncio
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from functools import partial
+
+from ...commands import incidents
+from ...commands.incidents import Finding, Matter, Over, Trouble
+from ...commands.runner import Commands
+from ...commands.ssh import SshDesk
+from ...events.fleet import bot_subject
+from ...events.incidents import DOCKET, INCIDENTS
+from ...events.log import Log
+from ...events.signals.pipeline import model_of, stage_of
+from ...projections.fleet.roster import Roster
+from ...projections.incidents.docket import Dockets
+from ...projections.instances.registry import Registry
+from ...projections.memory import Lookout
+from ...projections.signals.letters import OpenLetters
+
+_PAUSE_SECONDS = 0.2
+_UNDECIDED_SECONDS = 1
+
+
+@dataclass
+class Sentinel:
+    log: Log
+    commands: Commands
+    dockets: Dockets
+    roster: Roster
+    registry: Registry
+    ssh: SshDesk
+    letters: OpenLetters
+    stale_after: timedelta
+    steady_after: timedelta
+    """How long an instance must run before its error is over, so a crash loop is one outage."""
+    _running_since: dict[str, datetime] = field(default_factory=dict)
+
+    async def run(self) -> None:
+        sources = (self.roster, self.registry, self.ssh.setups, self.ssh.links, self.letters)
+        while True:
+            docket = await self.dockets.current()
+            for source in sources:
+                await source.catch_up()
+            now = (await self.log.head(INCIDENTS)).now
+            lookout = Lookout(*sources)
+            matters = dict.fromkeys([*incidents.unresolved(docket), *self._suspects(now)])
+            findings = {matter: self._examine(matter, now) for matter in matters}
+            review = partial(incidents.review, findings=findings)
+            if not (await self.commands.execute(self.dockets, DOCKET, review)).events:
+                await lookout.news(_UNDECIDED_SECONDS if None in findings.values() else None)
+                await asyncio.sleep(_PAUSE_SECONDS)
+
+    def _suspects(self, now: datetime) -> Iterator[Matter]:
+        for bot_id in sorted(self.roster.stale):
+            yield "stale_bot", bot_id
+        for instance in self.registry.latest.by_id.values():
+            if instance.status == "error":
+                yield "instance_error", instance.name
+            if self.ssh.links.status(instance.id, now).state == "failed":
+                yield "ssh_failed", instance.name
+        for letter_id in self.letters.by_id:
+            yield "dead_letter", letter_id
+
+    def _examine(self, matter: Matter, now: datetime) -> Finding:
+        kind, about = matter
+        if kind == "dead_letter":
+            return self._dead_letter(about)
+        examine = {
+            "stale_bot": self._bot,
+            "instance_error": self._instance,
+            "ssh_failed": self._ssh,
+        }
+        return examine[kind](about, now)
+
+    def _bot(self, bot_id: str, now: datetime) -> Finding:
+        bot, _ = self.roster.known(bot_subject(bot_id))
+        instance = self.registry.latest.named(bot_id)
+        if not bot.known:
+            return Over(f"{bot_id} was deleted")
+        if bot.stopped or (instance and not instance.running):
+            return Over(f"{bot_id} was stopped")
+        if not bot.stale:
+            return Over(f"{bot_id} is heard from again")
+        if instance and (
+            instance.status == "error" or now < instance.updated_at + self.stale_after
+        ):
+            return None  # that outage has its incident, or the instance has only just been started
+        since = f"{bot.heard_until:%Y-%m-%d %H:%M:%S} UTC"
+        return Trouble(bot_id, f"{bot_id} has sent no heartbeat since {since}")
+
+    def _instance(self, name: str, now: datetime) -> Finding:
+        instance = self.registry.latest.named(name)
+        running_since = self._running_since.pop(name, now)
+        if instance is None:
+            return Over(f"The instance {name} was deleted")
+        if instance.status == "error":
+            return Trouble(name, f"The instance {name} is in error: {instance.cause}")
+        if instance.status == "stopped":
+            return Over(f"The instance {name} was stopped")
+        if instance.status == "running":
+            if now >= running_since + self.steady_after:
+                return Over(f"The instance {name} runs again")
+            self._running_since[name] = running_since
+        return None
+
+    def _ssh(self, name: str, now: datetime) -> Finding:
+        instance = self.registry.latest.named(name)
+        if not instance or not self.ssh.setups.latest(instance.id).target_of(
+            instance, self.ssh.pod_port
+        ):
+            return Over(f"{name} no longer has an SSH connection to keep")
+        match self.ssh.links.status(instance.id, now).state:
+            case "failed":
+                return Trouble(name, f"SSH to {name} has failed")
+            case "connected":
+                return Over(f"SSH to {name} is connected again")
+        return None
+
+    def _dead_letter(self, letter_id: str) -> Finding:
+        if (letter := self.letters.by_id.get(letter_id)) is None:
+            return Over(f"The dead letter {letter_id} is resolved")
+        where = model_of(letter.task) or stage_of(letter.task)
+        what = f"A signal from {letter.source} failed at {where} with {letter.reason_code}"
+        return Trouble(letter.source, f"{what} ({letter_id})")

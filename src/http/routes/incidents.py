@@ -1,0 +1,112 @@
+"""Incidents, and silencing a bot's alerts."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any
+
+from pydantic import BaseModel, Field
+
+from ...commands import fleet, incidents
+from ...events.fleet import BotId, bot_subject
+from ...events.incidents import DOCKET, Kind
+from ...events.inputs import NO_BOOLEAN, Instant
+from ...projections.fleet.queries import unrecorded_heartbeat
+from ...projections.incidents import tables
+from ...projections.incidents.tables import IncidentFilter, Status
+from ..access import ADMIN
+from ..credentials import Principal
+from ..endpoint import Page, Paging, Routes
+from ..fields import Number
+from ..plane import Plane
+from .fleet import MISSING, STORED, existing_bot
+
+routes = Routes("Incidents")
+
+
+class Incident(BaseModel):
+    id: int
+    kind: Kind
+    bot_id: str = Field(description="For a dead letter, the signal's source")
+    summary: str
+    status: Status
+    opened_at: Instant
+    acknowledged_at: Instant | None
+    acknowledged_by: str | None
+    resolved_at: Instant | None
+    resolution: str | None
+    muted: bool = Field(description="Whether its bot is muted now")
+
+
+def _shown(plane: Plane, row: Any) -> Incident:
+    bot, _ = plane.roster.known(bot_subject(row["bot_id"]))
+    return Incident(**row, muted=bot.is_muted(datetime.now(UTC)))
+
+
+class IncidentsQuery(IncidentFilter, Paging):
+    pass
+
+
+@routes("GET", "/api/v1/incidents", access=ADMIN, quiet=True)
+async def list_incidents(plane: Plane, query: IncidentsQuery) -> Page[Incident]:
+    """List incidents, newest first."""
+    await plane.roster.catch_up()
+    rows, total = await tables.list_incidents(plane.views, query, query.limit, query.offset)
+    return query.of([_shown(plane, row) for row in rows], total)
+
+
+@routes(
+    "POST",
+    "/api/v1/incidents/{incident_id}/ack",
+    access=ADMIN,
+    also=STORED | {404: "No such incident"},
+)
+async def acknowledge_incident(plane: Plane, principal: Principal, incident_id: Number) -> Incident:
+    """Stop the reminders about an incident. It stays open until the trouble is over."""
+    await plane.execute(
+        plane.dockets,
+        DOCKET,
+        lambda docket: incidents.acknowledge(docket, incident_id, principal.name),
+    )
+    return _shown(plane, await tables.find_incident(plane.views, incident_id))
+
+
+class Muting(BaseModel):
+    seconds: Annotated[float, Field(gt=0, le=10**9), NO_BOOLEAN] | None = Field(
+        None, description="Default: until it is unmuted"
+    )
+
+
+class Mute(BaseModel):
+    bot_id: str
+    muted: bool
+    until: Instant | None
+
+
+@routes("GET", "/api/v1/bots/{bot_id}/mute", access=ADMIN, also=MISSING)
+async def get_mute(plane: Plane, bot_id: BotId) -> Mute:
+    """Say whether a bot's alerts are silenced."""
+    bot = await existing_bot(plane, bot_id)
+    muted = bot.is_muted(datetime.now(UTC))
+    return Mute(bot_id=bot_id, muted=muted, until=bot.muted_until if muted else None)
+
+
+@routes("POST", "/api/v1/bots/{bot_id}/mute", access=ADMIN, also=MISSING)
+async def mute_bot(plane: Plane, principal: Principal, bot_id: BotId, body: Muting) -> Mute:
+    """Send no alerts about a bot. Its incidents are still recorded."""
+    heard_at = await unrecorded_heartbeat(plane.views, plane.roster, bot_id)
+    until = datetime.now(UTC) + timedelta(seconds=body.seconds) if body.seconds else None
+    await plane.decide(
+        plane.roster,
+        bot_subject(bot_id),
+        lambda bot: fleet.mute(bot, bot_id, heard_at, until, principal.name),
+    )
+    return Mute(bot_id=bot_id, muted=True, until=until)
+
+
+@routes("POST", "/api/v1/bots/{bot_id}/unmute", access=ADMIN, also=MISSING)
+async def unmute_bot(plane: Plane, principal: Principal, bot_id: BotId) -> Mute:
+    """Send alerts about a bot again, also for incidents that opened while it was muted."""
+    await existing_bot(plane, bot_id)
+    await plane.decide(
+        plane.roster, bot_subject(bot_id), lambda bot: fleet.unmute(bot, bot_id, principal.name)
+    )
+    return Mute(bot_id=bot_id, muted=False, until=None)

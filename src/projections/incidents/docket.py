@@ -1,0 +1,91 @@
+"""What is unfinished, in memory: open incidents, untold recoveries and undelivered alerts."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from ...events import incidents
+from ...events.base import Event, Recorded
+from ...events.incidents import DOCKET, AlertComposed, IncidentOpened
+from ..memory import Memory
+
+
+@dataclass
+class Case:
+    opened: IncidentOpened
+    changed_at: datetime
+    """When it opened, or was resolved."""
+    acknowledged: bool = False
+    told_at: datetime | None = None
+    resolution: str = ""
+
+
+@dataclass
+class Delivery:
+    alert: AlertComposed
+    composed_at: datetime
+    dispatched: bool = False
+    failures: int = 0
+
+
+@dataclass
+class Docket:
+    """Changed in place, because ten thousand incidents may open together."""
+
+    last_incident_id: int = 0
+    last_alert_id: int = 0
+    unresolved: dict[int, Case] = field(default_factory=dict)
+    recovered: dict[int, Case] = field(default_factory=dict)
+    """Those whose start was told, and whose end was not yet."""
+    outboxes: defaultdict[str, dict[int, Delivery]] = field(
+        default_factory=lambda: defaultdict(dict)
+    )
+
+    def apply(self, event: Event, time: datetime) -> None:
+        match event:
+            case IncidentOpened():
+                self.last_incident_id = event.incident_id
+                self.unresolved[event.incident_id] = Case(event, time)
+            case incidents.IncidentAcknowledged() if event.incident_id in self.unresolved:
+                self.unresolved[event.incident_id].acknowledged = True
+            case incidents.IncidentResolved():
+                if (case := self.unresolved.pop(event.incident_id, None)) and case.told_at:
+                    case.changed_at, case.resolution = time, event.resolution
+                    self.recovered[event.incident_id] = case
+            case AlertComposed():
+                self._compose(event, time)
+            case incidents.DeliveryEvent() if event.alert_id in self.outboxes[event.target]:
+                self._deliver(event, self.outboxes[event.target])
+
+    def _compose(self, alert: AlertComposed, time: datetime) -> None:
+        self.last_alert_id = alert.alert_id
+        for incident_id in self.unresolved.keys() & {*alert.opened, *alert.reminded}:
+            self.unresolved[incident_id].told_at = time
+        for incident_id in alert.resolved:
+            self.recovered.pop(incident_id, None)
+        for target in alert.targets:
+            self.outboxes[target][alert.alert_id] = Delivery(alert, time)
+
+    def _deliver(self, event: incidents.DeliveryEvent, outbox: dict[int, Delivery]) -> None:
+        delivery = outbox[event.alert_id]
+        if isinstance(event, incidents.AlertDispatched):
+            delivery.dispatched = True
+        elif isinstance(event, incidents.AlertFailed) and not event.final:
+            delivery.dispatched, delivery.failures = False, delivery.failures + 1
+        else:
+            del outbox[event.alert_id]
+
+
+class Dockets(Memory[Docket]):
+    stream = incidents.INCIDENTS
+    initial = Docket()
+
+    def known(self, subject: str) -> tuple[Docket, int]:
+        return self._states.setdefault(subject, (Docket(), 0))
+
+    def evolve(self, state: Docket, recorded: Recorded[Event]) -> Docket:
+        state.apply(recorded.event, recorded.time)
+        return state
+
+    async def current(self) -> Docket:
+        return (await self.load(DOCKET))[0]

@@ -1,0 +1,18 @@
+"""What decisions need to know about one command."""
+
+from dataclasses import dataclass, replace
+
+from ...events.base import Recorded
+from ...events.remote import AckStatus, CommandAcked, CommandIssued
+
+
+@dataclass(frozen=True)
+class CommandState:
+    issued: CommandIssued | None = None
+    answer: AckStatus | None = None
+
+
+def evolve(command: CommandState, recorded: Recorded[CommandIssued | CommandAcked]) -> CommandState:
+    if isinstance(event := recorded.event, CommandIssued):
+        return CommandState(event)
+    return replace(command, answer=event.status)

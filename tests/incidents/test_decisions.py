@@ -1,0 +1,101 @@
+"""When an alert is due, and what it says."""
+
+from datetime import UTC, datetime, timedelta
+
+from botplane.commands import alerts, incidents
+from botplane.commands.incidents import Over, Trouble
+from botplane.projections.incidents.docket import Docket
+
+POLICY = alerts.Policy(["1:json"], timedelta(seconds=10), timedelta(seconds=600), "http://here")
+
+
+def at(seconds):
+    return datetime(2026, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
+
+
+class Story:
+    def __init__(self):
+        self.docket, self.muted = Docket(), set()
+
+    def happens(self, seconds, events):
+        for event in events:
+            self.docket.apply(event, at(seconds))
+        return events
+
+    def finds(self, seconds, bot_id, finding):
+        return self.happens(
+            seconds, incidents.review(self.docket, {("stale_bot", bot_id): finding})
+        )
+
+    def quiet(self, seconds, bot_id):
+        return self.finds(seconds, bot_id, Trouble(bot_id, f"{bot_id} is quiet"))
+
+    def back(self, seconds, bot_id):
+        return self.finds(seconds, bot_id, Over(f"{bot_id} is back"))
+
+    def says(self, seconds):
+        composed = alerts.compose(self.docket, self.muted.__contains__, POLICY, at(seconds))
+        return [alert.title for alert in self.happens(seconds, composed) if alert.targets]
+
+
+def test_one_outage_is_one_incident_until_it_is_over():
+    story = Story()
+    assert len(story.quiet(0, "a")) == 1
+    assert story.quiet(1, "a") == story.finds(2, "a", None) == story.quiet(3, "a") == []
+    assert len(story.back(4, "a")) == 1
+    assert story.quiet(5, "a")[0].incident_id == 2
+
+
+def test_a_burst_is_waited_out_but_a_trickle_is_not_for_ever():
+    story = Story()
+    for second in range(0, 40, 8):
+        story.quiet(second, f"bot-{second}")
+        assert story.says(second + 7) == []
+    assert story.says(40) == ["botplane: 5 new incidents"]
+
+
+def test_reminders_come_together_until_acknowledged_and_then_the_recovery():
+    story = Story()
+    story.quiet(0, "a")
+    assert story.says(10) == ["botplane: 1 new incident"]
+    story.quiet(100, "b")
+    assert story.says(110) == ["botplane: 1 new incident"]
+    assert story.says(609) == []
+    assert story.says(610) == ["botplane: 2 incidents still open"]
+    story.happens(611, incidents.acknowledge(story.docket, 1, "admin"))
+    assert story.says(1210) == ["botplane: 1 incident still open"]
+    story.back(1300, "a")
+    assert story.says(1310) == ["botplane: 1 incident resolved"]
+    assert story.says(1400) == []
+
+
+def test_what_is_over_before_it_was_told_is_never_told():
+    story = Story()
+    story.quiet(0, "a")
+    story.back(5, "a")
+    assert story.says(100) == []
+
+
+def test_a_muted_bot_is_left_out_until_it_is_unmuted():
+    story = Story()
+    story.muted.add("a")
+    story.quiet(0, "a")
+    assert story.says(1000) == []
+    story.muted.clear()
+    assert story.says(1001) == ["botplane: 1 new incident"]
+    story.muted.add("a")
+    story.back(1002, "a")
+    assert story.says(2000) == []
+    assert story.docket.recovered == {}
+
+
+def test_an_alert_that_may_have_arrived_is_not_sent_again():
+    story = Story()
+    story.quiet(0, "a")
+    story.says(10)
+    delivery = story.docket.outboxes["1:json"][1]
+    assert alerts.hopeless(delivery, True, at(11)) is None
+    assert "within an hour" in alerts.hopeless(delivery, True, at(4000))
+    assert story.happens(11, alerts.dispatch(story.docket, 1, "1:json"))
+    assert alerts.dispatch(story.docket, 1, "1:json") == []
+    assert "may have arrived" in alerts.hopeless(delivery, True, at(12))
