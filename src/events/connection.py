@@ -7,6 +7,7 @@ the refusal. `Log` opens a new one when this one is lost.
 import asyncio
 import itertools
 import json
+import random
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -31,6 +32,13 @@ class BrokerRefused(LogUnavailable):
     def __init__(self, error: dict[str, Any]) -> None:
         super().__init__(error.get("description", "refused"))
         self.code: int = error.get("err_code", 0)
+
+
+class NoAnswer(LogUnavailable):
+    """As when a cluster is choosing a leader."""
+
+    def __init__(self, seconds: float) -> None:
+        super().__init__(f"NATS did not answer within {seconds:g} s")
 
 
 @dataclass(frozen=True)
@@ -91,9 +99,9 @@ class Connection:
 
     @classmethod
     async def open(cls, urls: Sequence[str], security: Security | None = None) -> "Connection":
-        """Connect to the first of `urls` that answers."""
+        """Connect to any of `urls` that answers, so that processes spread over a cluster."""
         reason = "no server is configured"
-        for url in urls:
+        for url in random.sample(urls, len(urls)):
             connection = cls(url, security)
             try:
                 await connection._open()
@@ -164,7 +172,7 @@ class Connection:
                 await self.publish(subject, body, headers, f"{self._inbox}.{request_id}")
                 return await answer
         except TimeoutError:
-            raise LogUnavailable(f"NATS did not answer within {seconds:g} s") from None
+            raise NoAnswer(seconds) from None
         finally:
             del self._requests[request_id]
 

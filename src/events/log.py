@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+import time
 from base64 import b64decode
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -10,13 +11,14 @@ from datetime import datetime
 from typing import Any
 
 from .base import Event, Message, Stream
-from .connection import BrokerRefused, Connection, Security
+from .connection import BrokerRefused, Connection, NoAnswer, Security
 from .errors import LogUnavailable, Overtaken, TooLarge
 from .reader import BATCH_MESSAGES, Batch, Reader
 
 NO_SUCH_STREAM = 10059
 NO_SUCH_MESSAGE = 10037
 _WRONG_LAST_SEQUENCE = (10071, 10164)
+_UNSETTLED = (10005, 10008, 10058, 10118)  # too few peers, no leader, just created, offline
 _OPEN_BATCHES = 16  # the broker allows 50 per stream, among all writers
 
 
@@ -60,14 +62,19 @@ class Log:
             raise LogUnavailable(self._why_not)
         return self._connection
 
-    async def connect(self) -> None:
-        """Connect, and create whichever streams are missing."""
+    async def connect(self, *, patience: float = 0) -> None:
+        """Connect, and create whichever streams are missing.
+
+        A cluster that is still forming, or creating them for another process, gets `patience`.
+        """
         await self.close()
         connection = None
         try:
             connection = await Connection.open(self._urls, self._security)
+            deadline = time.monotonic() + patience
             for stream in self._declared:
-                await _declare(connection, stream, self.replicas)
+                while not await _declared(connection, stream, self.replicas, deadline):
+                    await asyncio.sleep(0.25)
         except BaseException as error:
             if isinstance(error, LogUnavailable):
                 self._why_not = error.reason
@@ -189,6 +196,19 @@ class Log:
                     yield message
                 if batch.position >= until:
                     return
+
+
+async def _declared(
+    connection: Connection, stream: Stream, replicas: int | None, deadline: float
+) -> bool:
+    try:
+        await _declare(connection, stream, replicas)
+    except (NoAnswer, BrokerRefused) as error:
+        lasting = isinstance(error, BrokerRefused) and error.code not in _UNSETTLED
+        if lasting or time.monotonic() >= deadline:
+            raise
+        return False
+    return True
 
 
 async def _declare(connection: Connection, stream: Stream, replicas: int | None) -> None:

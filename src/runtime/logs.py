@@ -34,4 +34,5 @@ def configure(level: str, style: str) -> None:
             processors=[structlog.stdlib.ProcessorFormatter.remove_processors_meta, *render],
         )
     )
+    handler.addFilter(lambda record: "eof_received" not in str(record.msg))  # nats-py, under TLS
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)

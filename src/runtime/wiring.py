@@ -59,6 +59,8 @@ from .settings import Settings, reveal
 
 Role = Literal["api", "worker", "up"]
 
+_CLUSTER_SECONDS = 60
+
 
 @asynccontextmanager
 async def assemble(
@@ -218,7 +220,7 @@ async def _add_first_user(plane: Plane, password: str) -> None:
 async def _connect(views: Views) -> None:
     """We cannot start without the log. A database that is merely away can come later."""
     try:
-        await views.log.connect()
+        await views.log.connect(patience=_CLUSTER_SECONDS)
     except LogUnavailable as error:
         raise CannotRun(f"Cannot use NATS (BOTPLANE_NATS_URL): {error.reason}") from None
     with suppress(DatabaseUnavailable):
