@@ -57,7 +57,7 @@ def test_sockets_and_streams_get_what_happens_anywhere(team):
     with Desk.socket(other) as socket, listen(other.admin, "/api/v1/live", domain="jobs") as live:
         drain(socket)
         event_id = submit(one).json()["event_id"]
-        assert receive(socket)["data"]["event_id"] == event_id
+        assert receive(socket)["event_id"] == event_id
         job = {"role": "backend", "state": "running", "chat_id": 1, "title": "Elsewhere"}
         one.admin.put("/api/v1/jobs/j-1", json=job).raise_for_status()
         assert take(live, 1)[0][1]["data"]["title"] == "Elsewhere"
