@@ -39,3 +39,7 @@ $(BIN)/python:
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[dev]'
 	@touch $@ .venv/run
+
+.PHONY: chaos
+chaos: .venv/dev
+	$(BIN)/python -m tests.chaos $(ARGS)

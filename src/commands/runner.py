@@ -3,12 +3,12 @@
 import asyncio
 import random
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
 from ..events.base import Event, Stream
-from ..events.errors import Overtaken, Unavailable
+from ..events.errors import LogUnavailable, Overtaken, Unavailable
 from ..events.log import Log
 
 S = TypeVar("S")
@@ -35,24 +35,44 @@ class Outcome(Generic[S]):
     """Where the subject now stands in the log."""
 
 
+@dataclass
+class _Queue:
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    outages: int = 0
+    reason: str = ""
+
+
 class Commands:
     def __init__(self, log: Log) -> None:
         self._log = log
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._queues: WeakValueDictionary[str, _Queue] = WeakValueDictionary()
 
     async def execute(
         self, states: States[S], subject: str, decide: Callable[[S], Sequence[Event]]
     ) -> Outcome[S]:
         """`decide` must be pure: it runs again whenever another writer gets in first."""
         # The log settles races. Taking turns only spares this process from losing to itself.
-        async with self._turns.setdefault(subject, asyncio.Lock()):
-            for attempt in range(ATTEMPTS):
-                state, seq = await states.load(subject)
-                try:
-                    if events := decide(state):
-                        seq = await self._log.append(subject, events, expect=seq)
-                except Overtaken:
-                    await asyncio.sleep(random.uniform(0, 0.005 * attempt))
-                else:
-                    return Outcome(state, events, seq)
+        queue = self._queues.setdefault(subject, _Queue())
+        outages = queue.outages
+        async with queue.turn:
+            if queue.outages > outages:
+                raise LogUnavailable(queue.reason)  # or each would wait its own time-out
+            try:
+                return await self._settle(states, subject, decide)
+            except LogUnavailable as outage:
+                queue.outages, queue.reason = outages + 1, outage.reason
+                raise
+
+    async def _settle(
+        self, states: States[S], subject: str, decide: Callable[[S], Sequence[Event]]
+    ) -> Outcome[S]:
+        for attempt in range(ATTEMPTS):
+            state, seq = await states.load(subject)
+            try:
+                if events := decide(state):
+                    seq = await self._log.append(subject, events, expect=seq)
+            except Overtaken:
+                await asyncio.sleep(random.uniform(0, 0.005 * attempt))
+            else:
+                return Outcome(state, events, seq)
         raise Unavailable("Too many others are changing this at once")

@@ -24,14 +24,19 @@ from .frames import FrameParser, Tap
 TIMEOUT = 3.0
 
 _HEADER_ALLOWANCE = 512
+_NO_ROOM = (10002, 10023, 10047)  # the account's limit, the server's, and too little to start with
+_NOBODY_THERE = "JetStream is off, or the stream has no leader"
 
 
 class BrokerRefused(LogUnavailable):
     """JetStream answered with an error."""
 
     def __init__(self, error: dict[str, Any]) -> None:
-        super().__init__(error.get("description", "refused"))
         self.code: int = error.get("err_code", 0)
+        reason = error.get("description", "refused")
+        if self.code in _NO_ROOM:
+            reason = f"its disk is full, or JetStream's storage limit is reached ({reason})"
+        super().__init__(reason)
 
 
 class NoAnswer(LogUnavailable):
@@ -66,7 +71,7 @@ def connect_options(url: str, security: Security | None = None) -> dict[str, Any
         "max_reconnect_attempts": 1,
         "reconnect_time_wait": 0,
         "connect_timeout": 2,
-        "ping_interval": 5,
+        "ping_interval": 2,  # so a frozen server is left within 6 s
         "max_outstanding_pings": 2,
     }
 
@@ -154,7 +159,7 @@ class Connection:
         raw = await self.ask(subject, body, TIMEOUT, headers)
         if not raw:
             lost = self._lost.is_set()
-            raise LogUnavailable("the connection to NATS was lost" if lost else "JetStream is off")
+            raise LogUnavailable("the connection to NATS was lost" if lost else _NOBODY_THERE)
         reply: dict[str, Any] = json.loads(raw)
         if "error" in reply:
             raise BrokerRefused(reply["error"])

@@ -132,6 +132,9 @@ class Log:
             if refusal.code in _WRONG_LAST_SEQUENCE:
                 raise Overtaken(subject) from None
             raise
+        except NoAnswer as silence:  # which is also all that NATS says once a disk write has failed
+            causes = "it may be stalled, short of a majority, or out of disk space"
+            raise LogUnavailable(f"{silence.reason}: {causes}") from None
 
     def _check_size(self, body: bytes) -> None:
         if len(body) > self.connection.max_body:
@@ -182,7 +185,13 @@ class Log:
         size: int = BATCH_MESSAGES,
     ) -> AsyncIterator[AsyncIterator[Batch]]:
         """Follow a stream without end. `head` is a recent one, that `after` was checked against."""
-        async with Reader(self.connection, stream, after, size).open(head.seq, subjects) as reader:
+
+        async def holds_more(after: int, until: int) -> bool:
+            found = [await self.next_on(stream, each, after=after) for each in subjects or [">"]]
+            return any(message and message.seq <= until for message in found)
+
+        reader = Reader(self.connection, stream, after, size, holds_more)
+        async with reader.open(head.seq, subjects):
             yield reader
 
     async def between(

@@ -8,7 +8,7 @@ import asyncio
 import json
 import re
 import secrets
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
@@ -22,6 +22,7 @@ IDLE_SECONDS = 5
 
 _SECOND = 10**9
 _FILL_SECONDS = 0.05
+_UNHEARD_PULLS = 5
 _UNDELIVERED = re.compile(rb"Nats-Pending-Messages: (\d+)")
 
 
@@ -47,8 +48,18 @@ class Batch:
 class Reader:
     """Iterate for batches. Raises `LogUnavailable` rather than skip or repeat a message."""
 
-    def __init__(self, connection: Connection, stream: Stream, after: int, size: int) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        stream: Stream,
+        after: int,
+        size: int,
+        holds_more: Callable[[int, int], Awaitable[bool]],
+    ) -> None:
+        """`holds_more` asks the stream's leader whether it has any for us between two positions."""
         self._connection = connection
+        self._holds_more = holds_more
+        self._unheard = 0
         self._consumer = f"{stream.name}.read-{secrets.token_hex(8)}"
         self._size = size
         self._position = after
@@ -95,9 +106,11 @@ class Reader:
 
     async def __anext__(self) -> Batch:
         while not (self._arrived or self._idle):
+            if self._unheard:
+                await asyncio.sleep(0.01 * 2**self._unheard)
             await self._pull()
             self._progress.clear()
-            if not (self._arrived or self._idle or self._failure):
+            if self._awaited and not (self._arrived or self._idle or self._failure):
                 await self._wait(self._progress, IDLE_SECONDS + TIMEOUT, "NATS stopped answering")
         if self._backlog:
             await self._wait(self._complete, _FILL_SECONDS)
@@ -112,10 +125,11 @@ class Reader:
         return Batch(messages, self._position, backlog)
 
     async def _nothing_left(self) -> bool:
-        """The last messages of a stream may have been removed, or be on other subjects."""
-        taken = self._delivered
-        info = await self._connection.api(f"CONSUMER.INFO.{self._consumer}")
-        return bool(info["num_pending"] == 0 and info["delivered"]["consumer_seq"] == taken)
+        """The last messages of a stream may have been removed, or be on other subjects.
+
+        Our consumer cannot tell: in a cluster it may be on a replica that has not got them yet.
+        """
+        return not (await self._holds_more(self._position, self._known_end) or self._arrived)
 
     async def _wait(self, event: asyncio.Event, seconds: float, failure: str | None = None) -> None:
         try:
@@ -149,8 +163,10 @@ class Reader:
         if int(delivered) != self._delivered:
             self._fail("a message went missing on its way from NATS")
             return
-        text = subject.decode(errors="surrogateescape")
-        self._arrived.append(Message(int(seq), int(time_ns), text, body))
+        if int(seq) > self._position:  # a replica that is behind may start earlier than asked
+            text = subject.decode(errors="surrogateescape")
+            self._arrived.append(Message(int(seq), int(time_ns), text, body))
+        self._unheard = 0
         self._backlog = pending != b"0"
         self._awaited -= 1
         self._progress.set()
@@ -161,14 +177,18 @@ class Reader:
         status = headers.partition(b"\r\n")[0].removeprefix(b"NATS/1.0 ").decode()
         if status == "409 Batch Completed":
             return
-        if not (status.startswith("408") or "MaxBytes" in status):
+        if status == "503" and self._unheard < _UNHEARD_PULLS:
+            # Word of a new consumer can reach us before it reaches the server that we are on.
+            self._unheard, self._awaited = self._unheard + 1, 0
+            self._progress.set()
+        elif not (status.startswith("408") or "MaxBytes" in status):
             self._fail(f"NATS ended the read ({status})")
         elif (left := _UNDELIVERED.search(headers)) and int(left[1]) != self._awaited:
             self._fail("a message went missing on its way from NATS")
         else:
             if status.startswith("408") and self._awaited == self._size:
                 self._idle, self._backlog = True, False
-            self._awaited = 0
+            self._awaited = self._unheard = 0
             self._progress.set()
             self._complete.set()
 

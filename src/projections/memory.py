@@ -8,11 +8,14 @@ from typing import Any, Generic, TypeVar
 from ..events.base import Message, Recorded, Stream
 from ..events.errors import Invalid, Unavailable, UnknownEvent
 from ..events.log import Log
+from ..events.reader import Batch
 from .progress import Progress
 
 S = TypeVar("S")
 
 CATCH_UP_SECONDS = 5
+
+_STALL_SECONDS = 0.5
 
 
 class Follower(ABC):
@@ -27,6 +30,7 @@ class Follower(ABC):
         self._origin = ""
         self._progress = Progress()
         self._stopped: UnknownEvent | None = None
+        self._fetching = asyncio.Lock()
 
     @abstractmethod
     def note(self, recorded: Recorded[Any]) -> None: ...
@@ -52,15 +56,21 @@ class Follower(ABC):
 
         try:
             async with asyncio.timeout(CATCH_UP_SECONDS):
-                await self._progress.until(settled)
+                while not settled(self.position):
+                    try:
+                        async with asyncio.timeout(_STALL_SECONDS):
+                            await self._progress.until(settled)
+                    except TimeoutError:
+                        await self._fetch(head.origin, end)
         except TimeoutError:
             raise Unavailable(f"Still catching up with the {self.stream.domain} stream") from None
         if self._stopped:
             raise Unavailable(str(self._stopped))
 
     async def follow(self) -> None:
+        known = self.position
         head = await self._log.head(self.stream)
-        if not head.holds(self._origin, self.position):
+        if not head.holds(self._origin, known):
             self.clear()
             self._origin = head.origin
             self._progress.move(0)
@@ -69,15 +79,30 @@ class Follower(ABC):
             self.stream, head, after=self.position, subjects=subjects
         ) as read:
             async for batch in read:
-                for message in batch.messages:
-                    try:
-                        self._take(message)
-                    except UnknownEvent as unknown:
-                        self._stopped = unknown
-                        self._progress.move(message.seq - 1)
-                        raise
-                self._stopped = None
-                self._progress.move(batch.position)
+                self._advance(batch.after(self.position))
+
+    async def _fetch(self, origin: str, end: int) -> None:
+        """Go by the stream's leader. A read whose server has died takes seconds to move."""
+        async with self._fetching:
+            while origin == self._origin and (at := self.position) < end:
+                message = await self._log.next_on(self.stream, self.only or ">", after=at)
+                if message is None or (self._origin, self.position) != (origin, at):
+                    return
+                try:
+                    self._advance(Batch([message], message.seq))
+                except UnknownEvent:
+                    return
+
+    def _advance(self, batch: Batch) -> None:
+        for message in batch.messages:
+            try:
+                self._take(message)
+            except UnknownEvent as unknown:
+                self._stopped = unknown
+                self._progress.move(message.seq - 1)
+                raise
+        self._stopped = None
+        self._progress.move(batch.position)
 
     def _take(self, message: Message) -> None:
         with suppress(Invalid):  # the stream's projectors list it

@@ -1,0 +1,1 @@
+"""A seeded run of faults under load, and the checks of what is left. See docs/faults.md."""

@@ -1,0 +1,158 @@
+"""NATS is dead, frozen, or out of room."""
+
+import os
+import re
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from botplane.events.catalog import STREAMS
+from botplane.events.errors import LogUnavailable
+from botplane.events.jobs import JOBS
+from botplane.events.log import Log
+from botplane.runtime.embedded import nats
+from tests.chaos.faults import CURES
+from tests.chaos.rig import Process
+from tests.support.backends import accepts, free_port, plain_nats
+from tests.support.desk import EXAMPLE
+from tests.support.replicas import Replica, shared_secrets
+from tests.support.server import BOTPLANE, bot_path, unique
+from tests.support.waiting import eventually
+
+JOB = {"role": "backend", "state": "done", "chat_id": 1, "title": "A job"}
+NO_ROOM = "its disk is full, or JetStream's storage limit is reached"
+
+
+class Broker:
+    def __init__(self, folder):
+        self.folder, self.port = folder, free_port()
+
+    def launch(self):
+        flags = ("-js", "-sd", self.folder, "-a", "127.0.0.1", "-p", str(self.port))
+        self.process = subprocess.Popen([nats.program(), *flags], stderr=subprocess.DEVNULL)
+        eventually(lambda: accepts(self.port))
+
+
+@pytest.fixture
+def pair(tmp_path, database_url):
+    """An API process and a worker, and their broker."""
+    with ExitStack() as stack:
+        (broker := Broker(tmp_path / "nats")).launch()
+        stack.callback(Process(broker).kill)
+        settings = shared_secrets() | {
+            "BOTPLANE_NATS_URL": f"nats://127.0.0.1:{broker.port}",
+            "BOTPLANE_DATABASE_URL": database_url,
+        }
+        replicas = [Replica(tmp_path / role, role, **settings) for role in ("api", "worker")]
+        for replica in replicas:
+            stack.enter_context(replica).launch()
+        yield Process(broker), *(replica.attach() for replica in replicas)
+
+
+def write_to_each_contract(api, bot):
+    writes = {
+        "fleet": lambda: api.ingest.post("/ingest/heartbeat", json={"bot_id": "saver"}),
+        "jobs": lambda: api.ingest.put("/api/v1/jobs/one", json=JOB),
+        "signals": lambda: api.admin.post("/api/v1/signals", json=EXAMPLE),
+        "instances": lambda: api.admin.post("/api/v1/instances", json={"display_name": unique()}),
+        "bot data": lambda: bot.post("/api/bots/saver/state", json={"states": []}),
+    }
+    with ThreadPoolExecutor(len(writes)) as threads:
+        return dict(zip(writes, threads.map(lambda write: write(), writes.values()), strict=True))
+
+
+def effort(replica):
+    """Its CPU seconds, and the failures of each piece of its background work."""
+    metrics = replica.admin.get("/api/v1/metrics").text
+    failures = re.findall(r'service_failures_total\{service="(.*)"\} (\S+)', metrics)
+    cpu = sum(psutil.Process(replica.process.pid).cpu_times()[:2])
+    return cpu, {service: float(count) for service, count in failures}
+
+
+@pytest.mark.parametrize("how", CURES)
+def test_without_nats_writes_get_503_and_nothing_spins_or_hangs(pair, how):
+    broker, api, worker = pair
+    api.admin.put(bot_path("saver"))
+    bot = api.bearer(api.admin.post(bot_path("saver", "/keys")).json()["api_key"])
+    began, cpu_before = time.monotonic(), {each: effort(each)[0] for each in (api, worker)}
+
+    getattr(broker, how)()
+    for contract, answer in write_to_each_contract(api, bot).items():
+        assert (answer.status_code, answer.headers["retry-after"]) == (503, "1"), contract
+        why = re.search('"(The log is unavailable: [^"]*)"', answer.text)[1]
+        assert answer.json() == {
+            "signals": {"error": {"code": "SERVICE_UNAVAILABLE", "message": why}},
+            "bot data": {"error": why, "code": "SERVICE_UNAVAILABLE"},
+        }.get(contract, {"detail": why})
+    eventually(lambda: effort(worker)[1]["log"] >= (6 if how == "kill" else 1), 60)
+    for replica in (api, worker):
+        (cpu, failures), seconds = effort(replica), time.monotonic() - began
+        assert max(failures.values()) < 10 + 4 * seconds
+        assert cpu - cpu_before[replica] < 0.5 + seconds / 2
+
+    getattr(broker, CURES[how])()
+    eventually(lambda: all(a.is_success for a in write_to_each_contract(api, bot).values()), 60)
+    eventually(lambda: "bot.first_seen" in api.timeline("saver") and worker.holds("market"), 60)
+
+    getattr(broker, how)()
+    with ThreadPoolExecutor() as threads:
+        assert [status for status, _ in threads.map(Replica.stop, (api, worker))] == [0, 0]
+    assert "Traceback" not in api.output + worker.output
+
+
+async def test_at_the_storage_limit_writes_are_refused_by_name_until_there_is_room(tmp_path):
+    (config := tmp_path / "nats.conf").write_text("jetstream { max_file_store: 1MB }")
+    with plain_nats(tmp_path / "nats", "--config", config) as url:
+        await (log := Log([url], STREAMS)).connect()
+        stored = []
+
+        async def fill():
+            for number in range(20):
+                stored.append(await log.publish(f"botplane.job.{number}", bytes(200_000)))
+
+        with pytest.raises(LogUnavailable, match=NO_ROOM):
+            await fill()
+        assert [message.seq async for message in log.between(JOBS, 0, stored[-1])] == stored
+        await log.purge(JOBS, "botplane.job.>", through=3)
+        assert await log.publish("botplane.job.late", b"{}") == stored[-1] + 1
+        await log.close()
+
+
+def test_a_full_disk_gives_a_clear_refusal_and_loses_nothing(new_server, database_url):
+    server = new_server(BOTPLANE_DATABASE_URL=database_url)
+    (folder := server.data / "log").mkdir(parents=True, mode=0o700)
+    as_root = () if os.geteuid() == 0 else ("--map-root-user",)
+    mount = 'mount -t tmpfs -o size=16m,mode=700 tmpfs "$0" && exec "$@"'
+    server.command = ("unshare", "--mount", *as_root, "sh", "-c", mount, folder, *BOTPLANE)
+    server.start()
+    acknowledged = set()
+
+    def report():
+        answer = server.ingest.put(f"/api/v1/jobs/{(job_id := unique('job'))}", json=JOB)
+        assert answer.status_code in (202, 503)
+        if answer.is_success:
+            acknowledged.add(job_id)
+        return answer
+
+    def nothing_is_lost():
+        entries = server.get("/api/v1/log", domain="jobs", limit=1000)["items"]
+        return acknowledged <= {entry["data"]["job_id"] for entry in entries}
+
+    assert report().is_success
+    ballast = Path(f"/proc/{server.process.pid}/root{folder}/ballast")
+    with suppress(OSError):
+        ballast.write_bytes(bytes(2**24))
+    assert any(not report().is_success for _ in range(200))
+    eventually(lambda: NO_ROOM in report().text, 60)
+    eventually(nothing_is_lost, 60)
+
+    ballast.unlink()
+    eventually(lambda: report().is_success, 60)
+    assert server.admin.post("/api/v1/projections/jobs_journal/rebuild?wait=true").is_success
+    assert nothing_is_lost()
+    assert server.admin.put(bot_path("afterwards")).status_code == 200
