@@ -6,7 +6,6 @@ command runner. Rebuilding a projection never involves a reactor.
 """
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -57,7 +56,7 @@ class Reactor:
             options["security"] = SASLPlaintext(options.pop("user"), options.pop("password"), tls)
         elif tls:
             options["security"] = BaseSecurity(tls)
-        broker = NatsBroker(**options, logger=logging.getLogger("faststream"), error_cb=_ignore)
+        broker = NatsBroker(**options, logger=None, error_cb=_ignore)
         subscriber = broker.subscriber(
             stream=JStream(self.stream.name, declare=False),
             durable=self.name,

@@ -4,21 +4,24 @@ import asyncio
 import secrets
 import time
 from base64 import b64decode
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, TypeVar
 
 from .base import Event, Message, Stream
 from .connection import BrokerRefused, Connection, NoAnswer, Security
 from .errors import LogUnavailable, Overtaken, TooLarge
 from .reader import BATCH_MESSAGES, Batch, Reader
 
+T = TypeVar("T")
+
 NO_SUCH_STREAM = 10059
 NO_SUCH_MESSAGE = 10037
 _WRONG_LAST_SEQUENCE = (10071, 10164)
 _UNSETTLED = (10005, 10008, 10058, 10118)  # too few peers, no leader, just created, offline
+_SETTLE_SECONDS = 0.25
 _OPEN_BATCHES = 16  # the broker allows 50 per stream, among all writers
 
 
@@ -68,20 +71,39 @@ class Log:
         A cluster that is still forming, or creating them for another process, gets `patience`.
         """
         await self.close()
-        connection = None
+        deadline = time.monotonic() + patience
         try:
-            connection = await Connection.open(self._urls, self._security)
-            deadline = time.monotonic() + patience
+            while not await self._try_to_connect(deadline):
+                await asyncio.sleep(_SETTLE_SECONDS)
+        except LogUnavailable as error:
+            self._why_not = error.reason
+            raise
+
+    async def _try_to_connect(self, deadline: float) -> bool:
+        connection = await Connection.open(self._urls, self._security)
+        try:
             for stream in self._declared:
-                while not await _declared(connection, stream, self.replicas, deadline):
-                    await asyncio.sleep(0.25)
+                await _declare(connection, stream, self.replicas)
         except BaseException as error:
-            if isinstance(error, LogUnavailable):
-                self._why_not = error.reason
-            if connection is not None:
-                await connection.close()
+            passing = _unsettled(error, connection) and time.monotonic() < deadline
+            await connection.close()
+            if passing:
+                return False
             raise
         self._connection = connection
+        return True
+
+    async def patiently(self, work: Callable[[], Awaitable[T]], seconds: float) -> T:
+        """For a start, before `stay_connected` runs: sees `work` through a change of leader."""
+        deadline = time.monotonic() + seconds
+        while True:
+            try:
+                return await work()
+            except LogUnavailable:
+                if time.monotonic() >= deadline:
+                    raise
+            await asyncio.sleep(_SETTLE_SECONDS)
+            await self.connect(patience=deadline - time.monotonic())
 
     async def stay_connected(self) -> None:
         """Hold a connection until it is lost. Call again for a new one."""
@@ -207,17 +229,11 @@ class Log:
                     return
 
 
-async def _declared(
-    connection: Connection, stream: Stream, replicas: int | None, deadline: float
-) -> bool:
-    try:
-        await _declare(connection, stream, replicas)
-    except (NoAnswer, BrokerRefused) as error:
-        lasting = isinstance(error, BrokerRefused) and error.code not in _UNSETTLED
-        if lasting or time.monotonic() >= deadline:
-            raise
-        return False
-    return True
+def _unsettled(error: BaseException, connection: Connection) -> bool:
+    if isinstance(error, BrokerRefused):
+        return error.code in _UNSETTLED
+    lost = isinstance(error, LogUnavailable) and not connection.client.is_connected
+    return lost or isinstance(error, NoAnswer)
 
 
 async def _declare(connection: Connection, stream: Stream, replicas: int | None) -> None:
