@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test lint bench pins
 
 run: .venv/run
-	@exec $(BIN)/botplane up $(ARGS)
+	@exec $(BIN)/botplane up --demo $(ARGS)
 
 test: .venv/dev
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)

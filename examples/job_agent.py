@@ -4,51 +4,20 @@ eval "$(botplane credentials --env)"
 python examples/job_agent.py [SECONDS_PER_JOB]
 """
 
-import asyncio
-import json
-import os
 import sys
 import time
-import uuid
 
-import nats
+from botplane.client import Bot
 
-CHAT_ID = 123
 STEPS = [("backend", "Add the endpoint"), ("backend", "Write its tests"), ("qa", "Try it by hand")]
+seconds_per_job = float(sys.argv[1]) if sys.argv[1:] else 3
 
-
-async def main(seconds_per_job: float) -> None:
-    async with await nats.connect(os.environ["BOT_NATS_URL"]) as client:
-        stream = client.jetstream()
-
-        async def report(kind: str, whole: dict[str, object], **changes: object) -> None:
-            # With a time of its own, a report that arrives late cannot undo a newer one.
-            whole.update(changes, updated_at=time.time())
-            await stream.publish(
-                f"botplane.{kind}.{whole[f'{kind}_id']}", json.dumps(whole).encode()
-            )
-            print(kind, changes, whole["title"], flush=True)
-
-        order: dict[str, object] = {
-            "order_id": str(uuid.uuid4()),
-            "chat_id": CHAT_ID,
-            "title": "Ship it",
-        }
-        await report("order", order, status="active")
-
-        shared = {"chat_id": CHAT_ID, "parent_job_id": order["order_id"]}
-        jobs = [
-            shared | {"job_id": str(uuid.uuid4()), "role": role, "title": title}
-            for role, title in STEPS
-        ]
-        for job in jobs:
-            await report("job", job, state="queued")
-        for job in jobs:
-            await report("job", job, state="running", live_phase="working")
-            await asyncio.sleep(seconds_per_job)
-            await report("job", job, state="done", live_phase=None)
-        await report("order", order, status="done")
-
-
-if __name__ == "__main__":
-    asyncio.run(main(float(sys.argv[1]) if sys.argv[1:] else 3))
+with Bot("job-agent", over="nats") as bot:
+    order = bot.order("Ship it", chat_id=123)
+    jobs = {title: order.job(title, role=role) for role, title in STEPS}
+    for title, job in jobs.items():
+        print(title, flush=True)
+        job.update(state="running", live_phase="working")
+        time.sleep(seconds_per_job)
+        job.update(state="done", live_phase=None)
+    order.update(status="done")

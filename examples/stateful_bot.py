@@ -5,34 +5,13 @@ Each run is one round of pretend trading. docs/bot-data.md gives it an account a
     BOTPLANE_BOT_ID=my-bot BOTPLANE_API_KEY=... python examples/stateful_bot.py
 """
 
-import os
-import sys
+from botplane.client import Bot
 
-import httpx
-
-
-def main() -> None:
-    url = f"{os.environ['BOTPLANE_URL']}/api/bots/{os.environ['BOTPLANE_BOT_ID']}"
-    with httpx.Client(headers={"x-api-key": os.environ["BOTPLANE_API_KEY"]}) as client:
-        states = []
-        for account in client.get(url).raise_for_status().json()["userBrokerAccounts"]:
-            for symbol, ticker in account["userBotTickers"].items():
-                if ticker["status"] != "active":
-                    continue
-                state = account["botState"][symbol] or {"rounds": 0, "position": 0}
-                state["rounds"] += 1
-                state["position"] += ticker["quantity"]
-                print(f"{account['accountNumber']} {symbol}: {state}")
-                states.append(
-                    {"accountId": account["id"], "tickerId": ticker["tickerId"], "state": state}
-                )
-
-        saved = client.post(f"{url}/state", json={"states": states}).raise_for_status().json()
-    if not saved["success"]:
-        sys.exit(
-            f"Not saved: {[result['error'] for result in saved['results'] if 'error' in result]}"
-        )
-
-
-if __name__ == "__main__":
-    main()
+with Bot() as bot:
+    for ticker in bot.tickers():
+        if ticker.status == "active":
+            ticker.state = state = ticker.state or {"rounds": 0, "position": 0}
+            state["rounds"] += 1
+            state["position"] += ticker.quantity
+            ticker.save().result(timeout=10)
+            print(f"{ticker.account_number} {ticker.symbol}: {state}")

@@ -52,6 +52,28 @@ class DataFolder:
         self.secrets_file = self.path / "secrets.json"
         self._lock_file = self.path / "botplane.lock"
         self._listening_file = self.path / "botplane.json"
+        self._demo_file = self.path / "demo.json"
+
+    @classmethod
+    def usual(cls, *, demo: bool = False) -> "DataFolder":
+        real = Settings.model_construct().data_dir
+        return cls(real.with_name(f"{real.name}-demo") if demo else real)
+
+    @classmethod
+    def of(cls, settings: Settings) -> "DataFolder":
+        named = "data_dir" in settings.model_fields_set
+        return cls(settings.data_dir) if named else cls.usual(demo=settings.demo)
+
+    @property
+    def is_used(self) -> bool:
+        return any(map(os.path.exists, (self.log, self.postgres, self.secrets_file)))
+
+    @property
+    def is_demo(self) -> bool:
+        return self._read(self._demo_file) is not None
+
+    def mark_as_demo(self) -> None:
+        self._write(self._demo_file, {"simulated": True})
 
     @contextmanager
     def claim(self) -> Iterator[None]:

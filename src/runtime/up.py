@@ -4,17 +4,16 @@ import asyncio
 import gc
 import os
 import resource
-import shutil
 import signal
-import sys
 from contextlib import AsyncExitStack, suppress
-from pathlib import Path
 
 from pydantic import SecretStr
 
 from ..http.app import App
 from ..http.routes import MODULES, status
 from . import ports
+from .banner import banner
+from .demo import isolation
 from .embedded.nats import Nats
 from .embedded.postgres import Postgres
 from .folder import CLI_TOKEN, NATS_PASSWORD, POSTGRES_PASSWORD, TOKENS, DataFolder, Listening
@@ -43,9 +42,15 @@ async def up(settings: Settings) -> None:
 
 
 async def _run(given: Settings) -> None:
-    folder = DataFolder(given.data_dir)
+    folder = DataFolder.of(given)
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.claim())
+        isolation.check(folder, given)
+        if given.demo:
+            from .demo import fleet as demo
+
+            given = given.model_copy(update={"data_dir": folder.path})
+            given = await stack.enter_async_context(demo.surroundings(given))
         listener = stack.enter_context(ports.listen(given.host, given.port, "--port"))
         status_listener = given.status_listen and stack.enter_context(
             ports.listen(*given.status_listen, "BOT_STATUS_HTTP_LISTEN")
@@ -84,28 +89,10 @@ async def _run(given: Settings) -> None:
 
         with suppress(TimeoutError):
             await asyncio.wait_for(plane.views.warm.wait(), _BANNER_SECONDS)
-        print(_banner(listening, folder, settings, ready=plane.views.warm.is_set()), flush=True)
+        if settings.demo:
+            await stack.enter_async_context(demo.running(settings, listening))
+        print(banner(listening, folder, settings, ready=plane.views.warm.is_set()), flush=True)
         await asyncio.Event().wait()
-
-
-def _banner(listening: Listening, folder: DataFolder, settings: Settings, *, ready: bool) -> str:
-    usual = DataFolder(Settings.model_construct().data_dir).path == folder.path
-    program = "botplane" if shutil.which("botplane") else Path(sys.executable).with_name("botplane")
-    command = f"{program} credentials" + ("" if usual else f" --data-dir {folder.path}")
-    nats = f"nats://{listening.nats_address}, user bot" if listening.nats_address else "your own"
-    lines = [
-        "botplane is up" + ("" if ready else ", and takes heartbeats while its tables catch up"),
-        f"  HTTP     {listening.url}",
-        f"  NATS     {nats}",
-        f"  Data     {folder.path}",
-        "  Sign in  as the user admin, or with ADMIN_TOKEN as X-Admin-Token",
-        f"           `{command}` shows the password and the tokens",
-    ]
-    if listening.url.partition("//")[2].rpartition(":")[0].strip("[]") != settings.host:
-        lines.append(f"  Both listen on every interface ({settings.host}), without TLS")
-    if settings.status_listen:
-        lines.insert(2, f"  Status   http://{ports.address_of(*settings.status_listen)}")
-    return "\n".join(lines)
 
 
 def _allow_many_connections() -> None:

@@ -44,6 +44,9 @@ def up(
     host: Annotated[str | None, typer.Option(help="Where to listen. Default: 127.0.0.1.")] = None,
     port: Annotated[int | None, typer.Option(help="The HTTP port. Default: 8000.")] = None,
     nats_port: Annotated[int | None, typer.Option(help="The NATS port. Default: 4222.")] = None,
+    demo: Annotated[
+        bool, typer.Option("--demo", help="Add a simulated fleet, in a data folder of its own.")
+    ] = False,
 ) -> None:
     """Run everything: NATS, Postgres, the consumers and the API."""
     # Loading the server, and each batch of events, makes objects by the ten thousand. By default
@@ -55,7 +58,9 @@ def up(
     from .. import logs
     from ..settings import Settings
 
-    settings = Settings.load(data_dir=data_dir, host=host, port=port, nats_port=nats_port)
+    settings = Settings.load(
+        data_dir=data_dir, host=host, port=port, nats_port=nats_port, demo=demo or None
+    )
     logs.configure(settings.log_level, settings.log_format)
 
     from ..up import up

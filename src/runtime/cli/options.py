@@ -7,6 +7,9 @@ import typer
 
 DataDir = Annotated[
     Path | None,
-    typer.Option(help="The data folder. Default: BOTPLANE_DATA_DIR, or your user data folder."),
+    typer.Option(
+        help="The data folder. Default: BOTPLANE_DATA_DIR, or your user data folder, "
+        "or that of a running demo."
+    ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]

@@ -1,5 +1,6 @@
 """Finds the running server through its data folder, and calls its API."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -54,9 +55,21 @@ def given(query: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in query.items() if value is not None}
 
 
+def locate(settings: Settings) -> DataFolder:
+    """The folder that was named. Failing that the usual one, unless only the demo is running."""
+    folder, demo = DataFolder.of(settings), DataFolder.usual(demo=True)
+    if {"data_dir", "demo"} & settings.model_fields_set or folder.listening():
+        return folder
+    if not demo.listening():
+        return folder
+    if folder.is_used:
+        print(f"botplane: this is the demo, as no server runs on {folder.path}", file=sys.stderr)
+    return demo
+
+
 @contextmanager
 def connect(data_dir: Path | None) -> Iterator[Server]:
-    server = Server(DataFolder(Settings.load(data_dir=data_dir).data_dir))
+    server = Server(locate(Settings.load(data_dir=data_dir)))
     with server.http:
         server.find()
         try:

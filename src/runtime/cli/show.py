@@ -8,15 +8,15 @@ from typing import Any
 from urllib.parse import quote
 
 from ..errors import CannotRun
-from ..folder import TOKENS, DataFolder
+from ..folder import TOKENS
 from ..settings import Settings, reveal
 from .output import ago, cell, console, print_json, print_table
-from .remote import Server
+from .remote import Server, locate
 
 
 def credentials(data_dir: Path | None, *, as_json: bool, as_exports: bool) -> None:
     settings = Settings.load(data_dir=data_dir)
-    folder = DataFolder(settings.data_dir)
+    folder = locate(settings)
     if not (generated := folder.secrets()):
         raise CannotRun(f"{folder.path} has no credentials yet: `botplane up` makes them")
     listening = folder.listening()

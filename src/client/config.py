@@ -1,0 +1,69 @@
+"""Where botplane is, and what the bot presents to it."""
+
+import os
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+
+def _variable(name: str) -> str:
+    return os.environ.get(name, "").strip()
+
+
+class Credential(NamedTuple):
+    variable: str
+    token: str
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Config:
+    """Whatever is left out comes from the environment."""
+
+    url: str = field(default_factory=lambda: _variable("BOTPLANE_URL"))
+    nats_url: str = field(default_factory=lambda: _variable("BOT_NATS_URL"))
+    api_key: str = field(default_factory=lambda: _variable("BOTPLANE_API_KEY"))
+    ingest_token: str = field(default_factory=lambda: _variable("BOTPLANE_INGEST_TOKEN"))
+    submit_token: str = field(default_factory=lambda: _variable("AUTH_TOKEN_SUBMIT"))
+    read_token: str = field(default_factory=lambda: _variable("AUTH_TOKEN_READ"))
+
+    def __post_init__(self) -> None:
+        if not (self.url or self.nats_url):
+            raise ValueError(
+                'BOTPLANE_URL is not set: run eval "$(botplane credentials --env)" first'
+            )
+        if self.url and (not _is_url(self.url, "http", "https") or "@" in self.url):
+            raise ValueError("BOTPLANE_URL must look like http://host:8000")
+        if self.nats_url and not _is_url(self.nats_url, "nats", "tls"):
+            raise ValueError("BOT_NATS_URL must look like nats://bot:password@host:4222")
+        for variable, token in (self.for_data, self.for_reports, self.to_submit, self.to_read):
+            if not token.isprintable():
+                raise ValueError(f"{variable} must be printable")
+
+    @property
+    def for_itself(self) -> Credential:
+        """For heartbeats and commands."""
+        return self.for_data if self.api_key else self.for_reports
+
+    @property
+    def for_data(self) -> Credential:
+        return Credential("BOTPLANE_API_KEY", self.api_key)
+
+    @property
+    def for_reports(self) -> Credential:
+        return Credential("BOTPLANE_INGEST_TOKEN", self.ingest_token)
+
+    @property
+    def to_submit(self) -> Credential:
+        return Credential("AUTH_TOKEN_SUBMIT", self.submit_token)
+
+    @property
+    def to_read(self) -> Credential:
+        return Credential("AUTH_TOKEN_READ", self.read_token)
+
+
+def _is_url(url: str, *schemes: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in schemes and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False

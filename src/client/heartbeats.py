@@ -1,0 +1,79 @@
+"""The bot's current state, sent on a schedule and whenever it changes. Only the latest counts."""
+
+import asyncio
+import copy
+import random
+import threading
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from ..events.fleet import Heartbeat
+from .background import Background
+from .checking import checked
+from .errors import Unavailable
+from .retrying import Trouble
+
+SHORTEST_GAP = 0.5
+
+
+class Heartbeats:
+    def __init__(
+        self,
+        background: Background,
+        send: Callable[[Heartbeat], Awaitable[None]],
+        seconds: float,
+        fields: Mapping[str, Any],
+    ) -> None:
+        self.current = checked(Heartbeat, copy.deepcopy(fields))
+        self._background = background
+        self._send = send
+        self._seconds = seconds
+        self._trouble = Trouble(self.current.bot_id, "heartbeats")
+        self._lock = threading.Lock()
+        self._changed, self._ending = asyncio.Event(), asyncio.Event()
+        self._last_status = ""
+
+    def update(self, fields: Mapping[str, Any]) -> None:
+        with self._lock:
+            before = self.current
+            self.current = checked(Heartbeat, {**dict(before), **copy.deepcopy(fields)})
+        if self.current != before:
+            self._background.call(self._changed.set)
+
+    def end(self, status: str) -> None:
+        self._last_status = status
+        self._ending.set()
+        self._changed.set()
+
+    async def run(self) -> None:
+        """Returns when the last one has been tried. None overtakes another."""
+        while not self._ending.is_set():
+            self._changed.clear()
+            pause = await self._beat()
+            if pause is None:
+                gap = min(SHORTEST_GAP, self._seconds)
+                await _wait(self._ending, gap)
+                await _wait(self._changed, self._seconds * random.uniform(0.9, 1) - gap)
+            else:
+                await _wait(self._ending, pause)
+        await self._beat(status=self._last_status)
+
+    async def _beat(self, **fields: Any) -> float | None:
+        """After a failure, returns how long to wait."""
+        try:
+            await self._send(
+                self.current.model_copy(update={"timestamp": datetime.now(UTC), **fields})
+            )
+        except Exception as error:
+            pause = self._trouble.note(error)
+            return min(pause, self._seconds) if isinstance(error, Unavailable) else self._seconds
+        self._trouble.over()
+        return None
+
+
+async def _wait(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
