@@ -71,13 +71,10 @@ class Follower:
             "/api/v1/ws/stream", self._link.config.to_read, **query
         ) as messages:
             self._admitted = True
-            opened = steady()
             async for message in messages:
-                self._trouble.over()
                 if message["type"] == "decision":
                     await self._keep(Decision.model_validate(message | message["decision"]))
-        if steady() - opened > 10:
-            self._trouble.over()
+                self._trouble.over()
         raise Unavailable("the stream was closed")
 
     async def _keep(self, decision: Decision) -> None:

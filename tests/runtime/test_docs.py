@@ -1,4 +1,4 @@
-"""The README and the docs, run as they are written."""
+"""The docs, run as they are written. The README needs the demo, so test_demo.py runs that."""
 
 import json
 import re
@@ -17,19 +17,6 @@ ROOT = Path(__file__).parents[2]
 
 def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-
-
-def test_the_readme_puts_two_bots_in_the_fleet(new_server):
-    server = new_server().start(cold=True)
-    (server.home / ".venv").symlink_to(sys.prefix)
-    (server.home / "bot.py").write_text(blocks("README.md", "python")[0])
-    _, credentials, curl, look = blocks("README.md", "sh")[:4]
-    script = f"set -e\n{credentials}{curl}python bot.py\n{look}"
-    result = subprocess.run(
-        ["bash", "-c", script], env=server.environment, cwd=server.home, capture_output=True
-    )
-    assert result.returncode == 0, result.stderr
-    assert [bot["bot_id"] for bot in server.get("/bots")["items"]] == ["curl-bot", "nats-bot"]
 
 
 def test_the_signals_page_gets_a_decision_to_a_follower(tmp_path):

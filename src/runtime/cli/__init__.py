@@ -61,7 +61,10 @@ def up(
     settings = Settings.load(
         data_dir=data_dir, host=host, port=port, nats_port=nats_port, demo=demo or None
     )
-    logs.configure(settings.log_level, settings.log_format)
+    quiet = (
+        settings.demo and "log_level" not in settings.model_fields_set
+    )  # keeps the banner in view
+    logs.configure("warning" if quiet else settings.log_level, settings.log_format)
 
     from ..up import up
 

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import time
 from typing import Any
 
 from ...client import AsyncBot, Command, Config, Order
@@ -30,7 +31,11 @@ class Simulated(AsyncBot):
     """Obeys every type of command. A stopped one goes on listening, so that it can be started."""
 
     def __init__(self, bot_id: str | None, config: Config, **fields: Any) -> None:
-        usual = {"runtime_mode": "PAPER", "exchange": "simulated", "version": "1.4.2"}
+        usual: dict[str, Any] = {
+            "runtime_mode": "PAPER",
+            "exchange": "simulated",
+            "version": "1.4.2",
+        }
         self.active, self.safe_mode, self.position = True, False, 0.0
         super().__init__(
             bot_id, config=config, heartbeat_seconds=HEARTBEAT_SECONDS, **usual | fields
@@ -70,29 +75,38 @@ class Simulated(AsyncBot):
 
 
 async def trader(config: Config, coin: str, strategy: str, **fields: Any) -> None:
-    """Proposes trades, and makes those that the model agrees with."""
+    """Proposes trades, and makes those that the model agrees with, and a few others."""
     symbol, size = f"{coin}-PERP", float(f"{2000 / market.USUAL_PRICES[coin]:.1g}")
     fields |= {"name": f"{coin} {strategy}", "strategy_name": strategy, "symbol": symbol}
     async with Simulated(f"{strategy}-{coin.lower()}", config, **fields) as bot:
         decisions = bot.decisions(symbol=symbol)
         await bot.rest(2)
-        for side in itertools.cycle(random.sample((1, -1), 2)):
+        while True:
+            price, long = market.price(coin), _leans_long(coin)
             if bot.position:
-                closing = "close_long" if bot.position > 0 else "close_short"
-                bot.signal(symbol, closing, price=market.price(coin), size=size)
+                long = bot.position > 0
+                bot.signal(symbol, "close_long" if long else "close_short", price=price, size=size)
             elif not bot.safe_mode:
-                opening = "long" if side > 0 else "short"
-                bot.signal(symbol, opening, price=market.price(coin), size=size)
+                bot.signal(symbol, "long" if long else "short", price=price, size=size)
             await bot.rest(3)
             for decision in decisions.take():
-                if decision.decision == "FOLLOW_ENTER" and not (bot.position or bot.safe_mode):
-                    bot.position = side * size
+                enters = decision.decision == "FOLLOW_ENTER" or (
+                    decision.decision == "IGNORE" and random.random() < 0.25
+                )
+                if enters and not (bot.position or bot.safe_mode):
+                    bot.position = size if long else -size
                 elif decision.decision == "FOLLOW_EXIT":
                     bot.position = 0
             bot.show()
             await bot.rest(10)
             if random.random() < 0.3:  # its stop is hit
                 bot.position = 0
+
+
+def _leans_long(coin: str) -> bool:
+    """With the last few hours' move, more often than not."""
+    rising = market.price(coin) > market.price(coin, time.time() - 6 * 3600)
+    return rising == (random.random() < 0.75)
 
 
 async def scout(config: Config) -> None:
@@ -139,7 +153,11 @@ async def saver(config: Config, bot_id: str) -> None:
 
 async def agent(config: Config, number: int) -> None:
     """Works through one order after another. They share ids, so a restart leaves none half done."""
-    fields = {"name": f"Research agent {number}", "strategy_name": "research", "exchange": None}
+    fields: dict[str, Any] = {
+        "name": f"Research agent {number}",
+        "strategy_name": "research",
+        "exchange": None,
+    }
     async with Simulated(f"agent-{number}", config, over="nats", **fields) as bot:
         for title in itertools.cycle(ORDERS[number - 1 :: 2]):
             await _work(

@@ -15,14 +15,17 @@ DELISTED = "LUNA"
 
 _SPANS_MS = {"15m": 900_000, "1h": 3_600_000, "4h": 14_400_000}
 _MAX_CANDLES = 500
+_TIDE_SECONDS = 3 * 86_400
 _SWING_SECONDS = [20 * 3**octave for octave in range(10)]
 
 
 def price(coin: str, at: float | None = None) -> float:
-    """Noise at every scale from seconds to days, larger as in a random walk."""
+    """Noise at every scale, as in a random walk, on a tide that keeps some coin trending."""
     at = time.time() if at is None else at
     drift = sum(math.sqrt(span) * _noise(f"{coin} {span}", at / span) for span in _SWING_SECONDS)
-    return float(f"{USUAL_PRICES[coin] * math.exp(drift / 12_000):.6g}")
+    phase = at / _TIDE_SECONDS + list(USUAL_PRICES).index(coin) / len(USUAL_PRICES)
+    tide = math.sin(math.tau * phase)
+    return float(f"{USUAL_PRICES[coin] * math.exp(drift / 12_000 + tide / 50):.6g}")
 
 
 def _noise(name: str, position: float) -> float:
