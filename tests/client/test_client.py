@@ -342,7 +342,7 @@ async def test_a_blocked_event_loop_stops_no_heartbeat_and_runs_nothing_late(des
         async def flatten(given):
             ran.append((given.id, threading.current_thread()))
 
-        late = command(desk, bot.id, "FLATTEN", seconds=1)  # nothing is awaited from here
+        late = command(desk, bot.id, "FLATTEN", seconds=2)  # nothing is awaited from here
         expiry = datetime.fromisoformat(late["expires_at"])
         eventually(lambda: datetime.fromisoformat(shown(desk, bot.id)["last_seen"]) > expiry)
         timely = command(desk, bot.id, "FLATTEN")

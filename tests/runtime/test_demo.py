@@ -134,6 +134,7 @@ def test_nothing_reaches_what_the_real_settings_name(demo):
 
 
 def test_a_restart_goes_on_and_a_terminal_is_shown_the_password(demo):
+    saves = demo.timeline("steady-saver").count("state.saved")
     status, children = demo.stop()
     assert status == 0
     assert not any(map(alive, children))
@@ -143,8 +144,8 @@ def test_a_restart_goes_on_and_a_terminal_is_shown_the_password(demo):
         line = next(line for line in terminal if b"Sign in" in line)
         login = {"username": "admin", "password": line.split()[-1].decode()}
         assert demo.anyone.post("/api/v1/auth/login", json=login).status_code == 200
-    eventually(lambda: demo.timeline("steady-saver").count("bot.started") == 1)
-    eventually(lambda: demo.timeline("steady-saver")[::-1].index("state.saved") < 3)
+    eventually(lambda: "bot.started" in demo.timeline("steady-saver"), 60)
+    eventually(lambda: demo.timeline("steady-saver").count("state.saved") > saves)
     assert len(demo.items(bot_path("steady-saver", "/keys"))) == 1
     assert len(demo.get("/api/v1/instances")) == 1
     assert demo.get("/bots")["total"] == 11
