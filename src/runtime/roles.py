@@ -6,37 +6,30 @@ from contextlib import AsyncExitStack
 import structlog
 
 from ..adapters.instances.absent import REASON
-from ..http.app import App
-from ..http.routes import MODULES, health, status
-from . import ports
+from ..http.routes import MODULES, health
 from .errors import CannotRun
 from .folder import TOKENS
-from .serving import serving
+from .listeners import Listeners
 from .settings import Settings
 from .wiring import Role, assemble
 
 logger = structlog.get_logger()
 
 
-async def run(role: Role, given: Settings) -> None:
-    _require_complete(role, given)
+async def run(role: Role, settings: Settings) -> None:
+    _require_complete(role, settings)
+    if role == "worker":
+        settings = settings.model_copy(update={"status_listen": None})
     async with AsyncExitStack() as stack:
-        listener = stack.enter_context(ports.listen(given.host, given.port, "--port"))
-        url = f"http://{ports.address_of(ports.reachable(given.host), listener.getsockname()[1])}"
-        public_url = (given.public_url or (url if role == "api" else "")).rstrip("/")
-        settings = given.model_copy(update={"public_url": public_url})
-        plane = await stack.enter_async_context(assemble(settings, role=role, alone=False))
-        app = App(plane, MODULES if role == "api" else (health.routes,))
-        await stack.enter_async_context(serving(app, listener))
-        if role == "api" and settings.status_listen:
-            second = ports.listen(*settings.status_listen, "BOT_STATUS_HTTP_LISTEN")
-            status_app = App(plane, (status.routes,), status.routes.dialect)
-            await stack.enter_async_context(serving(status_app, stack.enter_context(second)))
-        stack.callback(plane.stopping.set)
+        listeners = Listeners(stack, settings)
+        public_url = settings.public_url or (listeners.url if role == "api" else "")
+        settings = settings.model_copy(update={"public_url": public_url.rstrip("/")})
+        plane = await stack.enter_async_context(assemble(settings, role=role))
+        await listeners.serve(plane, MODULES if role == "api" else (health.routes,))
 
         if settings.orchestrator != "kubernetes":
             logger.warning("instances are recorded, but not run", reason=REASON)
-        print(f"botplane {role} is up at {url}", flush=True)
+        print(f"botplane {role} is up at {listeners.url}", flush=True)
         await asyncio.Event().wait()
 
 
@@ -51,3 +44,5 @@ def _require_complete(role: Role, settings: Settings) -> None:
         raise CannotRun(f"`botplane {role}` needs these settings: {', '.join(missing)}")
     if settings.orchestrator == "local" and "orchestrator" in settings.model_fields_set:
         raise CannotRun("BOTPLANE_ORCHESTRATOR: local works under `botplane up` only")
+    if settings.demo:
+        raise CannotRun("BOTPLANE_DEMO: works under `botplane up` only")

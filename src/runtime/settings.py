@@ -226,6 +226,7 @@ class Settings(BaseSettings):
     status_snapshot_burst: float = Field(4, ge=0, alias="BOT_STATUS_HTTP_SNAPSHOT_BURST")
     status_streams_per_address: int = Field(2, ge=0, alias="BOT_STATUS_HTTP_MAX_SSE_PER_IP")
 
+    url: HttpUrl | None = None
     public_url: HttpUrl | None = None
     orchestrator: Annotated[Literal["local", "kubernetes"], AS_LOWER] = "local"
     local_command: Annotated[tuple[str, ...] | None, NoDecode, BeforeValidator(_words)] = None

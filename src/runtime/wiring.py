@@ -64,7 +64,7 @@ _CLUSTER_SECONDS = 60
 
 @asynccontextmanager
 async def assemble(
-    settings: Settings, *, role: Role = "up", cli_token: str = "", alone: bool = True
+    settings: Settings, *, role: Role = "up", cli_token: str = "", alone: bool = False
 ) -> AsyncIterator[Plane]:
     """A running botplane, short of its HTTP listener. `settings` has both URLs and every token.
 

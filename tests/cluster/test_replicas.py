@@ -42,6 +42,15 @@ def test_a_write_through_one_is_read_through_the_other(team):
     assert bot.get("/api/bots/shared").status_code == 403
 
 
+def test_the_command_line_finds_a_server_by_its_address(team, new_server):
+    api = team.apis[1]
+    shell = new_server(
+        BOTPLANE_DATA_DIR="", BOTPLANE_URL=api.url, ADMIN_TOKEN=api.secrets["ADMIN_TOKEN"]
+    )
+    assert shell.cli("replay", "fleet", "--verify").returncode == 0
+    assert f"{api.url} is ready" in shell.cli("status").stdout
+
+
 def test_a_session_begun_on_one_holds_and_ends_on_the_other(team):
     one = team.apis[0]
     login = {"username": "admin", "password": one.secrets["BOTPLANE_ADMIN_PASSWORD"]}

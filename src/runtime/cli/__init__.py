@@ -39,39 +39,6 @@ def options(
 
 
 @app.command()
-def up(
-    data_dir: DataDir = None,
-    host: Annotated[str | None, typer.Option(help="Where to listen. Default: 127.0.0.1.")] = None,
-    port: Annotated[int | None, typer.Option(help="The HTTP port. Default: 8000.")] = None,
-    nats_port: Annotated[int | None, typer.Option(help="The NATS port. Default: 4222.")] = None,
-    demo: Annotated[
-        bool, typer.Option("--demo", help="Add a simulated fleet, in a data folder of its own.")
-    ] = False,
-) -> None:
-    """Run everything: NATS, Postgres, the consumers and the API."""
-    # Loading the server, and each batch of events, makes objects by the ten thousand. By default
-    # every 700 would set off a collection.
-    gc.set_threshold(50_000, 10, 10)
-
-    import uvloop
-
-    from .. import logs
-    from ..settings import Settings
-
-    settings = Settings.load(
-        data_dir=data_dir, host=host, port=port, nats_port=nats_port, demo=demo or None
-    )
-    quiet = (
-        settings.demo and "log_level" not in settings.model_fields_set
-    )  # keeps the banner in view
-    logs.configure("warning" if quiet else settings.log_level, settings.log_format)
-
-    from ..up import up
-
-    uvloop.run(up(settings))
-
-
-@app.command()
 def credentials(
     data_dir: DataDir = None,
     as_json: AsJson = False,

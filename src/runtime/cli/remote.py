@@ -1,4 +1,4 @@
-"""Finds the running server through its data folder, and calls its API."""
+"""Finds the running server through its data folder or its address, and calls its API."""
 
 import sys
 from collections.abc import Iterator
@@ -10,22 +10,28 @@ import httpx
 
 from ..errors import CannotRun
 from ..folder import CLI_TOKEN, DataFolder
-from ..settings import Settings
+from ..settings import Settings, reveal
 
 
 class Server:
-    def __init__(self, folder: DataFolder) -> None:
-        self._folder = folder
+    def __init__(self, settings: Settings) -> None:
+        by_address = settings.url and settings.admin_token and not _names_folder(settings)
+        self._settings = settings
+        self._folder = None if by_address else locate(settings)
         self.http = httpx.Client(timeout=30, trust_env=False)
 
     def find(self) -> None:
         """Look again where the server is: its port and our token change when it restarts."""
-        if (listening := self._folder.listening()) is None:
+        if self._folder is None:
+            url, token = self._settings.url or "", reveal(self._settings.admin_token)
+        elif listening := self._folder.listening():
+            url, token = listening.url, self._folder.secrets()[CLI_TOKEN]
+        else:
             raise CannotRun(
                 f"No server is running on {self._folder.path}: start one with `botplane up`"
             )
-        self.url = self.http.base_url = listening.url
-        self.http.headers["X-Admin-Token"] = self._folder.secrets()[CLI_TOKEN]
+        self.url = self.http.base_url = url
+        self.http.headers.update({b"X-Admin-Token": token.encode()})
 
     def get(self, path: str, **query: Any) -> Any:
         return self.checked(self.http.get(path, params=given(query))).json()
@@ -58,7 +64,7 @@ def given(query: dict[str, Any]) -> dict[str, Any]:
 def locate(settings: Settings) -> DataFolder:
     """The folder that was named. Failing that the usual one, unless only the demo is running."""
     folder, demo = DataFolder.of(settings), DataFolder.usual(demo=True)
-    if {"data_dir", "demo"} & settings.model_fields_set or folder.listening():
+    if _names_folder(settings) or folder.listening():
         return folder
     if not demo.listening():
         return folder
@@ -67,9 +73,13 @@ def locate(settings: Settings) -> DataFolder:
     return demo
 
 
+def _names_folder(settings: Settings) -> bool:
+    return bool({"data_dir", "demo"} & settings.model_fields_set)
+
+
 @contextmanager
 def connect(data_dir: Path | None) -> Iterator[Server]:
-    server = Server(locate(Settings.load(data_dir=data_dir)))
+    server = Server(Settings.load(data_dir=data_dir))
     with server.http:
         server.find()
         try:
