@@ -1,6 +1,5 @@
 """The command line. Each command imports what it needs when it runs, so that help is instant."""
 
-import gc
 import sys
 from importlib.metadata import version
 from typing import Annotated
