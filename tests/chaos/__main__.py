@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import shutil
 import signal
 import sys
@@ -23,6 +24,7 @@ def main():
     parser.add_argument("--keep", action="store_true", help="keep the logs of a clean run too")
     options = parser.parse_args()
     logs.configure("critical", "console")
+    logging.disable()  # the clients' libraries would complain of every fault
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     home = Path(tempfile.mkdtemp(prefix="botplane-chaos-"))

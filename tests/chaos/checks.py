@@ -107,6 +107,10 @@ def processes_astray(rig, facts):
                 {i["id"]: (i["name"], i["nodeport_chrome"]) for i in instances},
                 living,
             ),
+            "instances' bots": (
+                {bot["bot_id"] for bot in api.get("/bots", q="bot-")["items"]},
+                names,
+            ),
             "heartbeats": ([(b, api.get(bot_path(b))["metadata"]["n"]) for b, _ in beats], beats),
             "signals": (api.get("/api/v1/events")["total"], len(_of("signal", facts))),
             "decisions": (api.get("/api/v1/decisions")["total"], len(_of("decision", facts))),
