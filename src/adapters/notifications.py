@@ -28,6 +28,11 @@ class Target:
         self._service: Any = apprise.Apprise()
         if not self._service.add(url):
             raise ValueError(f"Apprise cannot use URL number {place}")
+        for service in self._service:
+            if "rto=" not in url:  # its own 4 s would have a slow service get each message again
+                service.socket_read_timeout = SEND_SECONDS
+            if "overflow=" not in url:  # or a service would refuse a message that is too long
+                service.overflow_mode = apprise.OverflowMode.TRUNCATE
         self.name = f"{place}:{url.partition('://')[0].lower()}"
 
     @classmethod
@@ -54,5 +59,7 @@ class Target:
             raise Failed("TIMEOUT", f"No answer came within {SEND_SECONDS} s") from None
         if not taken:
             said = _STATUS.search(" ".join(map(str, taken.logs()))) if taken is not None else None
-            why = f"answered {said[1]}" if said else "refused it, or could not be reached"
-            raise Failed("NOT_TAKEN", f"The service {why}")
+            if not said:
+                raise Failed("NOT_TAKEN", "The service refused it, or could not be reached")
+            for_good = said[1].startswith("4") and said[1] not in ("408", "429")
+            raise Failed("NOT_TAKEN", f"The service answered {said[1]}", permanent=for_good)

@@ -3,7 +3,6 @@
 import asyncio
 import math
 import os
-import signal
 import sys
 import threading
 import uuid
@@ -23,6 +22,7 @@ from .checking import checked
 from .commands import Commands, Errand, Handler, Outcome
 from .config import Config
 from .decisions import Decisions, Follower
+from .exits import Exit
 from .heartbeats import Heartbeats
 from .latch import Latch, await_any, wait_for_any
 from .link import Link
@@ -72,7 +72,7 @@ class _Bot:
         self._reports = Outbox(background, self.id, "reports")
         self._stopped, self._leaving = Latch(), Latch()
         self._last_status = "STOPPED"
-        self._takes_sigterm = False
+        self._exit = Exit()
 
     def update(self, **heartbeat: Any) -> None:
         """Change fields of the heartbeat, and send one soon."""
@@ -180,16 +180,11 @@ class _Bot:
 
     def _enter(self, on_sigterm: Callable[[], object]) -> None:
         self._ended = self._background.start(self._run)
-        if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
-            with suppress(ValueError):  # only the main thread may
-                signal.signal(signal.SIGTERM, lambda *_: on_sigterm())
-                self._takes_sigterm = True
+        self._exit.watch(on_sigterm)
 
     def _leave(self, error: BaseException | None) -> Future[None]:
-        if self._takes_sigterm:
-            with suppress(ValueError):
-                signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        if _is_crash(error):
+        self._exit.unwatch()
+        if self._exit.is_crash(error, stopped=not self.running):
             self._last_status = "CRASHED"
         self._stopped.set()
         self._leaving.set()
@@ -214,10 +209,6 @@ class _Bot:
         await asyncio.wait(sending)
         await self._background.cancel_submitted()
         await self._link.close()
-
-
-def _is_crash(error: BaseException | None) -> bool:
-    return bool(error.code) if isinstance(error, SystemExit) else isinstance(error, Exception)
 
 
 class Bot(_Bot):

@@ -7,6 +7,7 @@ again. So a bot that dies in the middle of one does not repeat it.
 import asyncio
 import inspect
 import json
+import secrets
 from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -99,6 +100,7 @@ class Commands:
         self._dispatch = dispatch
         self._trouble = Trouble(self._bot_id, "commands")
         self._handlers: dict[str, Handler] = {}
+        self._claim = secrets.token_hex(8)
         self._wanted = asyncio.Event()
         self._taken: deque[str] = deque(maxlen=1000)
         self._running: dict[asyncio.Task[None], Command] = {}
@@ -175,6 +177,6 @@ class Commands:
         self.acks.put(command.id, partial(self._ack, command, status, reason))
 
     async def _ack(self, command: Command, status: str, reason: str | None = None) -> None:
-        body = json.dumps({"status": status, "reason": reason}).encode()
+        body = json.dumps({"status": status, "reason": reason, "claim": self._claim}).encode()
         path = f"/commands/{token(command.id)}/ack"
         await self._link.send("POST", path, self._link.config.for_itself, body)

@@ -81,16 +81,16 @@ def compose(
     return [alert]
 
 
-def dispatch(docket: Docket, alert_id: int, target: str) -> list[Event]:
+def dispatch(docket: Docket, alert_id: int, target: str, attempt: str) -> list[Event]:
     delivery = docket.outboxes[target].get(alert_id)
-    if delivery is None or delivery.dispatched:
+    if delivery is None or delivery.attempt:
         return []
-    return [AlertDispatched(alert_id=alert_id, target=target)]
+    return [AlertDispatched(alert_id=alert_id, target=target, attempt=attempt)]
 
 
-def hopeless(delivery: Delivery, reachable: bool, now: datetime) -> str | None:
-    """Why the next alert in a target's outbox is not to be sent, if it is not."""
-    if delivery.dispatched:
+def hopeless(delivery: Delivery, attempt: str, reachable: bool, now: datetime) -> str | None:
+    """Why the next alert in a target's outbox is not to be sent in `attempt`, if it is not."""
+    if delivery.attempt not in (None, attempt):
         return "botplane stopped while sending it, so it may have arrived"
     if not reachable:
         return "This target is no longer configured"

@@ -49,6 +49,7 @@ class NewCommand(BaseModel):
 class Answer(BaseModel):
     status: Annotated[AckStatus, AS_UPPER]
     reason: Annotated[str, Field(max_length=4096)] | None = None
+    claim: Label | None = Field(None, description="Tells a bot's processes apart: one may accept")
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Addressee:
     bot_id: str
     life: int
     instance_id: str | None
+    shared: bool
 
 
 def draft(wanted: NewCommand, to: Addressee, by: str, now: datetime) -> CommandIssued:
@@ -86,7 +88,7 @@ def issue(known: CommandState, command: CommandIssued, waiting: int, now: dateti
 def is_for(command: CommandIssued, bot_id: str | None, instance_id: str) -> bool:
     """Whether to hand it to a poller, of which we may know only the instance id."""
     if bot_id is None:
-        return instance_id == (command.instance_id or command.bot_id)
+        return not command.shared and instance_id == (command.instance_id or command.bot_id)
     return bot_id == command.bot_id and (not command.pinned or instance_id == command.instance_id)
 
 
@@ -94,6 +96,8 @@ def acknowledge(known: CommandState, bot: BotState, answer: Answer, now: datetim
     """A late result is recorded, since it did happen. A late start is refused."""
     command, before = known.issued, known.answer
     assert command
+    if before == "ACCEPTED" and answer.claim and known.claim not in (None, answer.claim):
+        raise Conflict("Another process of this bot has accepted this command")
     if before and answer.status in (before, "REJECTED_DUPLICATE"):
         return []
     if before not in (None, "ACCEPTED"):

@@ -59,6 +59,8 @@ class DeliveryEvent(Event):
 class AlertDispatched(DeliveryEvent, name="alert.dispatched"):
     """It is about to be sent. Only a recorded failure has it sent again."""
 
+    attempt: str
+
 
 class AlertDelivered(DeliveryEvent, name="alert.delivered"):
     """The target took it."""

@@ -28,6 +28,8 @@ class CommandIssued(CommandEvent, name="command.issued"):
     instance_id: str | None
     pinned: bool
     """Whether it was addressed to that instance, rather than to the bot wherever it runs."""
+    shared: bool
+    """Whether another bot might poll under the same name, so that its bot must say who it is."""
     command_type: CommandType
     payload: dict[str, Any]
     issued_at: Instant
@@ -40,6 +42,7 @@ class CommandAcked(CommandEvent, name="command.acked"):
 
     status: AckStatus
     reason: str | None
+    claim: str | None
 
 
 COMMANDS = own_stream(

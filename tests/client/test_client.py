@@ -383,3 +383,21 @@ def test_sigterm_is_a_clean_exit(desk, config):
             process.terminate()
             assert (process.wait(20), process.stderr.read()) == (0, "")
             assert desk.bot(bot_id)["state"] == "STOPPED"
+
+
+async def test_an_async_bot_that_another_task_brings_down_has_crashed(desk, config):
+    async def trade():
+        async with AsyncBot(bot_id, config=config) as bot:
+            entered.set()
+            await bot.sleep(120)
+
+    async def fail():
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(trade())
+            await entered.wait()
+            raise RuntimeError
+
+    bot_id, entered = unique(), asyncio.Event()
+    with pytest.raises(ExceptionGroup):
+        await fail()
+    shown(desk, bot_id, status="CRASHED")

@@ -98,14 +98,19 @@ def test_a_muted_bot_has_its_incident_but_no_alert_until_it_is_unmuted(server, p
     assert server.admin.post(bot_path("nobody", "/mute")).status_code == 404
 
 
-def test_a_dead_letter_is_an_incident_until_it_is_resolved(server, pager):
+def test_like_dead_letters_are_one_incident_until_all_are_resolved(server, pager):
+    def dead_letter():
+        event_id = server.admin.post("/api/v1/signals", json=signal).json()["event_id"]
+        return eventually(lambda: server.get("/api/v1/dlq", event_id=event_id)["items"])[0]["id"]
+
     signal = EXAMPLE | {"source": (source := unique())}
-    event_id = server.admin.post("/api/v1/signals", json=signal).json()["event_id"]
+    letters = dead_letter(), dead_letter()
     pager.awaits(f"A signal from {source} failed at enrich")
-    assert incident_of(server, source)["kind"] == "dead_letter"
-    (letter,) = server.get("/api/v1/dlq", event_id=event_id)["items"]
-    server.admin.post(f"/api/v1/dlq/{letter['id']}/resolve", json={"resolution_note": "Seen"})
-    pager.awaits(f"{letter['id']} is resolved")
+    for letter in letters:
+        witness(server, pager)
+        assert incident_of(server, source)["kind"] == "dead_letter"
+        server.admin.post(f"/api/v1/dlq/{letter}/resolve", json={"resolution_note": "Seen"})
+    pager.awaits(f"{letters[0]} is resolved")
 
 
 def test_a_crashing_instance_is_one_incident_until_it_is_stopped(server, pager):
@@ -118,6 +123,7 @@ def test_a_crashing_instance_is_one_incident_until_it_is_stopped(server, pager):
 
 
 def test_a_target_that_refuses_is_tried_again_alone(server, pagers):
+    witness(server, pagers[0])
     pagers[0].status = 500
     server.beat(bot_id := unique())
     pagers[0].awaits(bot_id)
@@ -128,8 +134,18 @@ def test_a_target_that_refuses_is_tried_again_alone(server, pagers):
     assert (failure["target"], failure["reason"]) == ("1:json", "The service answered 500")
 
 
+def test_a_message_that_a_target_will_never_take_holds_up_no_other(server, pagers):
+    pagers[0].status = 400
+    server.beat(bot_id := unique())
+    pagers[0].awaits(bot_id)
+    pagers[0].status = 200
+    witness(server, pagers[0])
+    assert len(pagers[0].about(bot_id)) == 1
+
+
 def test_a_hanging_target_delays_no_other_and_neither_restart_nor_rebuild_repeats(server, pagers):
     hanging, sound = pagers
+    witness(server, hanging)
     hanging.answering.clear()
     server.beat(first := unique())
     hanging.awaits(first)

@@ -94,8 +94,9 @@ def test_an_alert_that_may_have_arrived_is_not_sent_again():
     story.quiet(0, "a")
     story.says(10)
     delivery = story.docket.outboxes["1:json"][1]
-    assert alerts.hopeless(delivery, True, at(11)) is None
-    assert "within an hour" in alerts.hopeless(delivery, True, at(4000))
-    assert story.happens(11, alerts.dispatch(story.docket, 1, "1:json"))
-    assert alerts.dispatch(story.docket, 1, "1:json") == []
-    assert "may have arrived" in alerts.hopeless(delivery, True, at(12))
+    assert alerts.hopeless(delivery, "ours", True, at(11)) is None
+    assert "within an hour" in alerts.hopeless(delivery, "ours", True, at(4000))
+    assert story.happens(11, alerts.dispatch(story.docket, 1, "1:json", "ours"))
+    assert alerts.dispatch(story.docket, 1, "1:json", "theirs") == []
+    assert "may have arrived" in alerts.hopeless(delivery, "theirs", True, at(12))
+    assert alerts.hopeless(delivery, "ours", True, at(12)) is None

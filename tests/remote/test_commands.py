@@ -72,7 +72,7 @@ def test_the_life_of_a_command(server):
     listed = server.get("/commands", bot_id=bot.id)["items"]
     assert [each["command_id"] for each in listed] == [second, first]
     assert server.get("/commands", instance_id=bot.instance_id, status="pending")["total"] == 1
-    assert server.timeline(bot.id).count("command.acked") == 2
+    eventually(lambda: server.timeline(bot.id).count("command.acked") == 2)
 
 
 def test_an_ended_command_stays_as_it_ended(server):
@@ -110,9 +110,21 @@ def test_bots_that_share_an_instance_id_get_only_their_own(server):
     other = Bot(server, instance_id=one.instance_id)
     body = {"instance_id": one.instance_id, "command_type": "FLATTEN"}
     assert server.admin.post("/commands", json=body).status_code == 409
-    command_id = one.order("FLATTEN")
+    commands = [one.order("FLATTEN"), one.order("FLATTEN", instance_id=one.instance_id)]
     assert other.pending() == other.pending(bot_id=other.id) == []
-    assert one.pending(bot_id=one.id) == [command_id]
+    assert one.pending(bot_id=one.id) == commands
+
+    nameless = Bot(server, instance_id=None)
+    namesake = Bot(server, instance_id=nameless.id)
+    assert [nameless.order("FLATTEN")] == nameless.pending(bot_id=nameless.id)
+    assert namesake.pending() == []
+
+
+def test_of_two_processes_of_a_bot_one_may_accept(server):
+    bot = Bot(server)
+    command_id = bot.order("FLATTEN")
+    assert [bot.ack(command_id, "ACCEPTED", claim=c) for c in "aba"] == [202, 409, 202]
+    assert [bot.ack(command_id, "FAILED", claim=c) for c in "ba"] == [409, 202]
 
 
 def test_a_command_follows_its_bot_unless_it_names_an_instance(server):

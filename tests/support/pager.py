@@ -20,8 +20,10 @@ class Pager:
         class Handler(BaseHTTPRequestHandler):
             def do_POST(self):
                 message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-                pager.messages.append(message | {"answered": (status := pager.status)})
-                pager.answering.wait(120)
+                status, hangs = pager.status, not pager.answering.is_set()
+                pager.messages.append(message | {"answered": status})
+                if hangs:
+                    pager.answering.wait(120)
                 self.send_response(status)
                 self.end_headers()
 
@@ -30,7 +32,7 @@ class Pager:
 
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
         self._server.handle_error = lambda *_: None
-        self.url = f"json://127.0.0.1:{self._server.server_port}/hook-s3cret?rto=100"
+        self.url = f"json://127.0.0.1:{self._server.server_port}/hook-s3cret"
         threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
         return self
 

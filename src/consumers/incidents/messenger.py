@@ -1,8 +1,9 @@
 """Turns incidents into alerts, and takes each to every target without one waiting for another."""
 
 import asyncio
+import secrets
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 
@@ -45,6 +46,8 @@ class Messenger:
     targets: Mapping[str, Target]
     policy: alerts.Policy
     deliveries: Counter
+    _unmade: dict[str, str] = field(default_factory=dict)
+    """Each target's next attempt. The log may hold it though we never heard that it was stored."""
 
     async def compose(self) -> None:
         while True:
@@ -80,18 +83,22 @@ class Messenger:
 
     async def _attempt(self, target: str, delivery: Delivery) -> None:
         alert, failures = delivery.alert, delivery.failures
-        if reason := alerts.hopeless(delivery, target in self.targets, await self._now()):
+        attempt = self._unmade.setdefault(target, secrets.token_hex(4))
+        if reason := alerts.hopeless(delivery, attempt, target in self.targets, await self._now()):
             logger.warning("alert given up", target=target, reason=reason)
             return await self._record(alerts.fail(alert.alert_id, target, reason, final=True))
-        if not await self._decide(lambda docket: alerts.dispatch(docket, alert.alert_id, target)):
+        dispatch = partial(alerts.dispatch, alert_id=alert.alert_id, target=target, attempt=attempt)
+        if not (delivery.attempt == attempt or await self._decide(dispatch)):
             return None
+        del self._unmade[target]
         try:
             await self.targets[target].send(alert.title, alert.body, _tone(alert))
         except Failed as failure:
             self.deliveries.labels(target, "failed").inc()
             logger.warning("alert not delivered", target=target, reason=failure.message)
-            await self._record(alerts.fail(alert.alert_id, target, failure.message, final=False))
-            await asyncio.sleep(min(2**failures, _LONGEST_RETRY_SECONDS))
+            final = failure.permanent
+            await self._record(alerts.fail(alert.alert_id, target, failure.message, final=final))
+            await asyncio.sleep(0 if final else min(2**failures, _LONGEST_RETRY_SECONDS))
         else:
             self.deliveries.labels(target, "delivered").inc()
             await self._record([AlertDelivered(alert_id=alert.alert_id, target=target)])

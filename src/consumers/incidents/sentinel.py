@@ -65,7 +65,7 @@ class Sentinel:
                 yield "instance_error", instance.name
             if self.ssh.links.status(instance.id, now).state == "failed":
                 yield "ssh_failed", instance.name
-        for letter_id in self.letters.by_id:
+        for letter_id in self.letters.outages:
             yield "dead_letter", letter_id
 
     def _examine(self, matter: Matter, now: datetime) -> Finding:
@@ -124,8 +124,9 @@ class Sentinel:
         return None
 
     def _dead_letter(self, letter_id: str) -> Finding:
-        if (letter := self.letters.by_id.get(letter_id)) is None:
-            return Over(f"The dead letter {letter_id} is resolved")
+        if (outage := self.letters.outages.get(letter_id)) is None:
+            return Over(f"The dead letter {letter_id} is resolved, with any like it")
+        letter = outage.first
         where = model_of(letter.task) or stage_of(letter.task)
         what = f"A signal from {letter.source} failed at {where} with {letter.reason_code}"
         return Trouble(letter.source, f"{what} ({letter_id})")

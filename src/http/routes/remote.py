@@ -1,7 +1,6 @@
 """Remote commands: an admin issues them, and bots fetch and answer their own."""
 
 import asyncio
-from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -24,12 +23,14 @@ from ..access import ADMIN, INGEST
 from ..credentials import Principal, Scope
 from ..endpoint import Accepted, Page, Paging, Routes
 from ..errors import HttpError
+from ..patience import within
 from ..plane import Plane
 from ..streams import POLLS, occupying, require_room
 
 routes = Routes("Commands")
 
 MAX_POLLS = {POLLS: 5000}
+_LOOK_SECONDS = 3
 MISSING = {404: "No such command"}
 
 
@@ -46,7 +47,7 @@ async def issue_command(plane: Plane, principal: Principal, body: NewCommand) ->
     command = remote.draft(body, to, principal.name, now)
     in_box = plane.remote.mailboxes.waiting_for(to.bot_id, now)
     waiting = sum((each.bot_id, each.life) == (to.bot_id, to.life) for each in in_box)
-    await plane.decide(
+    await plane.commands.execute(
         plane.remote.history,
         command_subject(command.command_id),
         lambda known: remote.issue(known, command, waiting, now),
@@ -61,10 +62,23 @@ async def _addressee(plane: Plane, wanted: NewCommand) -> Addressee:
         bot_id = await _only_claimant(plane, instance_id)
     if not await queries.is_listed(plane.views, plane.roster, bot_id):
         raise NoSuchBot
-    if instance_id is None:
-        with suppress(Unavailable):  # a bot that names itself gets the command all the same
-            instance_id = await queries.own_instance_id(plane.views, bot_id)
-    return Addressee(bot_id, _bot(plane, bot_id).life, instance_id)
+    try:
+        instance_id, shared = await within(_LOOK_SECONDS, _whereabouts(plane, bot_id, instance_id))
+    except (Unavailable, TimeoutError):
+        shared = True  # a bot that says who it is gets the command all the same
+    return Addressee(bot_id, _bot(plane, bot_id).life, instance_id, shared)
+
+
+async def _whereabouts(
+    plane: Plane, bot_id: str, instance_id: str | None
+) -> tuple[str | None, bool]:
+    """The bot's instance, and whether another bot goes by the name under which it polls."""
+    instance_id = instance_id or await queries.reported_instance_id(plane.views, bot_id)
+    name = instance_id or bot_id
+    others = {*await queries.claimants(plane.views, name)}
+    if _bot(plane, name).known:
+        others.add(name)
+    return instance_id, bool(others - {bot_id})
 
 
 async def _only_claimant(plane: Plane, instance_id: str) -> str:
@@ -180,7 +194,7 @@ async def acknowledge_command(
     if command is None or not _acts_as(plane, principal, command.bot_id):
         raise remote.NoSuchCommand
     bot = _bot(plane, command.bot_id)
-    await plane.decide(
+    await plane.commands.execute(
         plane.remote.history,
         subject,
         lambda known: remote.acknowledge(known, bot, body, datetime.now(UTC)),

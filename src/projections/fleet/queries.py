@@ -230,13 +230,10 @@ async def claimants(views: Views, instance_id: str) -> list[str]:
     return [row["bot_id"] for row in await views.rows(_claimants, {"instance_id": instance_id})]
 
 
-async def own_instance_id(views: Views, bot_id: str) -> str | None:
-    """The instance id that the bot reports, unless another bot reports it too."""
+async def reported_instance_id(views: Views, bot_id: str) -> str | None:
     await views.catch_up(HEARTBEATS)
     bot = await find_bot(views, bot_id, _LONG_AGO)
-    if bot and bot.instance_id and await claimants(views, bot.instance_id) == [bot_id]:
-        return bot.instance_id
-    return None
+    return bot.instance_id or None if bot else None
 
 
 _all = _statuses.subquery()

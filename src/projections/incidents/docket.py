@@ -24,7 +24,8 @@ class Case:
 class Delivery:
     alert: AlertComposed
     composed_at: datetime
-    dispatched: bool = False
+    attempt: str | None = None
+    """The one that is under way."""
     failures: int = 0
 
 
@@ -69,9 +70,9 @@ class Docket:
     def _deliver(self, event: incidents.DeliveryEvent, outbox: dict[int, Delivery]) -> None:
         delivery = outbox[event.alert_id]
         if isinstance(event, incidents.AlertDispatched):
-            delivery.dispatched = True
+            delivery.attempt = event.attempt
         elif isinstance(event, incidents.AlertFailed) and not event.final:
-            delivery.dispatched, delivery.failures = False, delivery.failures + 1
+            delivery.attempt, delivery.failures = None, delivery.failures + 1
         else:
             del outbox[event.alert_id]
 

@@ -10,9 +10,10 @@ from ...events.remote import AckStatus, CommandAcked, CommandIssued
 class CommandState:
     issued: CommandIssued | None = None
     answer: AckStatus | None = None
+    claim: str | None = None
 
 
 def evolve(command: CommandState, recorded: Recorded[CommandIssued | CommandAcked]) -> CommandState:
     if isinstance(event := recorded.event, CommandIssued):
         return CommandState(event)
-    return replace(command, answer=event.status)
+    return replace(command, answer=event.status, claim=event.claim)

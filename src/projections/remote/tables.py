@@ -1,6 +1,7 @@
 """Every command with its acks. Whether one has expired is worked out when it is read."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
@@ -14,7 +15,7 @@ from ...events.inputs import AS_UPPER, Instant, iso
 from ...events.remote import AckStatus, CommandAcked, CommandIssued, CommandType
 from ..base import Bytewise, Projection, Time
 from ..journal import entries_of
-from ..views import Views
+from ..views import Behind, Views
 from ..writer import Writer
 
 COMMANDS = Projection("commands", remote.COMMANDS, version=1)
@@ -97,10 +98,18 @@ async def list_commands(
     for name, value in wanted.model_dump(include=set(CommandFilter.model_fields)).items():
         if value is not None:
             query = query.where(query.selected_columns[name] == value)
+    await _catch_up(views)
     rows, total = await views.page(query, limit, offset)
     return [Command(**row) for row in rows], total
 
 
 async def find_command(views: Views, command_id: str, now: datetime) -> Command | None:
+    await _catch_up(views)
     row = await views.find(_as_of(now).where(commands.c.command_id == command_id), COMMANDS)
     return Command(**row) if row else None
+
+
+async def _catch_up(views: Views) -> None:
+    """Readers wait for the tables, so that no write to a bot has to."""
+    with suppress(Behind):
+        await views.catch_up(COMMANDS)
