@@ -1,0 +1,1 @@
+"""The log, to and from one file."""

@@ -1,0 +1,147 @@
+"""`botplane restore`: a file into an empty log, which is of no use until all of it is there.
+
+Meanwhile a marker stream holds the log's subjects, and refuses every message. JetStream gives a
+subject to one stream only, so no bot can write and no botplane can start. That makes whatever is
+found beside the marker safe to delete, and deleting the marker is the commit.
+"""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+
+from ...events import snapshots
+from ...events.catalog import STREAMS
+from ...events.connection import Connection
+from ...events.errors import LogUnavailable
+from ...events.log import Log
+from ...events.snapshots import ORIGIN, RESTORING, Json
+from ..errors import CannotRun
+from ..settings import Settings
+from . import archive, key, places
+from .archive import Archive, Manifest
+from .display import Display, Step, count
+
+_WHO_IS_RESTORING = "botplane.restoring.who"
+
+
+async def restore(path: Path, settings: Settings, display: Display) -> str:
+    """Returns what to tell the operator."""
+    replicas = settings.stream_replicas or 1
+    checking = display.step("checksum")
+    with archive.reading(path, checking.reach) as backup:
+        checking.finish("good")
+        manifest = backup.manifest
+        _check_streams(manifest)
+        key.check(manifest.witness, settings)
+        async with places.target(settings) as place:
+            try:
+                async with _alone(place):
+                    await _check_target(place, manifest)
+                    await _mark(place.connection, replicas)
+                    await _fill(place.connection, backup, replicas, display)
+                    await _open(place.connection)
+            except LogUnavailable as error:
+                raise CannotRun(
+                    f"The restore did not finish: {error.reason}. Put that right, and run it again"
+                ) from None
+    same_key = f", with the same {key.VARIABLE}" if settings.secret_key else ""
+    return (
+        f"Restored {count(manifest.messages, 'message')} as of "
+        f"{manifest.taken_at:%Y-%m-%d %H:%M:%S} UTC to {place.name}, "
+        f"with {count(replicas, 'replica')}\nYou can start botplane now{same_key}."
+    )
+
+
+def _check_streams(manifest: Manifest) -> None:
+    known = {stream.name for stream in STREAMS}
+    for stream in manifest.streams:
+        if stream.name not in known:
+            raise CannotRun(f"This release does not know {stream.name}: upgrade botplane")
+
+
+@asynccontextmanager
+async def _alone(place: places.Place) -> AsyncIterator[None]:
+    """Or we would take the work of a restore that is under way for a failed one's."""
+
+    async def here(_: bytes) -> bytes:
+        return b"here"
+
+    if await place.connection.ask(_WHO_IS_RESTORING, b"", 10):
+        raise CannotRun(f"Another restore to {place.name} is under way")
+    async with place.connection.answering(_WHO_IS_RESTORING, here):
+        yield
+
+
+async def _check_target(place: places.Place, manifest: Manifest) -> None:
+    if snapshots.version(place.connection) < manifest.nats_version:
+        major, minor = manifest.nats_version
+        raise CannotRun(f"This backup needs NATS {major}.{minor} or newer, which made it")
+    if await snapshots.info(place.connection, RESTORING):
+        return
+    for stream in STREAMS:
+        found = await snapshots.info(place.connection, stream.name)
+        if found and found["state"]["last_seq"]:
+            raise CannotRun(
+                f"The log in {place.name} is not empty: {stream.name} has held messages. "
+                "Restore into a new data folder, or a NATS account that botplane has not used"
+            )
+
+
+async def _mark(connection: Connection, replicas: int) -> None:
+    present = (await snapshots.call(connection, "STREAM.NAMES"))["streams"] or []
+    for stream in STREAMS:
+        if stream.name in present:
+            await snapshots.call(connection, f"STREAM.DELETE.{stream.name}")
+    if RESTORING not in present:
+        await snapshots.call(
+            connection,
+            f"STREAM.CREATE.{RESTORING}",
+            name=RESTORING,
+            description="A restore has not finished. If none is under way, run it again",
+            subjects=[subject for stream in STREAMS for subject in stream.subjects],
+            num_replicas=replicas,
+            max_bytes=1,
+            discard="new",
+        )
+
+
+async def _fill(connection: Connection, backup: Archive, replicas: int, display: Display) -> None:
+    loaded: dict[str, Json] = {}
+    for number, stream in enumerate(backup.manifest.streams):
+        step = display.step(stream.name, backup.sizes[number])
+        config = stream.config | {
+            "subjects": [f"botplane.restoring.{stream.name}"],
+            "num_replicas": replicas,
+            "placement": None,
+            "metadata": {ORIGIN: f"restored {secrets.token_hex(8)}"},
+        }
+        chunks = _counted(backup.chunks(number), step)
+        loaded[stream.name] = state = await snapshots.load(connection, config, stream.state, chunks)
+        if state["last_seq"] < stream.state["last_seq"]:
+            raise LogUnavailable(f"{stream.name} ends before its snapshot does")
+        step.finish(count(state["messages"], "message"))
+
+    if replicas > 1:
+        step = display.step("replicas")
+        await asyncio.gather(*(snapshots.await_replicas(connection, *s) for s in loaded.items()))
+        step.finish("each holds everything")
+    for stream in backup.manifest.streams:
+        for durable in stream.durables:
+            await snapshots.resume(connection, stream.name, durable)
+
+
+def _counted(chunks: Iterator[bytes], step: Step) -> Iterator[bytes]:
+    for chunk in chunks:
+        yield chunk
+        step.advance(len(chunk))
+
+
+async def _open(connection: Connection) -> None:
+    await snapshots.call(connection, f"STREAM.DELETE.{RESTORING}")
+    # Connecting gives the streams their subjects back. Failing that, botplane's start does.
+    log = Log([connection.url], STREAMS, security=connection.security)
+    with suppress(LogUnavailable):
+        await log.connect()
+    await log.close()
