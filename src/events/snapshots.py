@@ -22,7 +22,7 @@ ORIGIN = "botplane.origin"
 _CHUNK_BYTES = 64 * 1024
 _WINDOW_BYTES = 16 * _CHUNK_BYTES  # what the broker sends ahead of our acks
 _PATIENCE_SECONDS = 120
-_POLL_SECONDS = 0.2
+_POLL_SECONDS = 0.05
 _COMPLETE = (b"", b"204")
 _WITH_WINDOWS_AND_RESETS = (2, 14)
 
@@ -133,31 +133,26 @@ async def resume(connection: Connection, stream: str, durable: Durable) -> None:
         await call(connection, f"CONSUMER.RESET.{name}", seq=durable.done_through + 1)
 
 
-async def await_replicas(connection: Connection, stream: str, state: Json) -> None:
-    """Have each replica lead in turn, and answer for its own copy.
-
-    A snapshot is loaded on one node, which calls the others current before they have stored it.
-    """
-    whole: set[str] = set()
-    lag = 0
+async def await_replicas(connection: Connection, stream: str, messages: int, replicas: int) -> None:
+    """A snapshot is loaded on one node, which calls the others current before they have it all."""
+    held: dict[str, int] = {}
     deadline = time.monotonic() + _PATIENCE_SECONDS
-    while time.monotonic() < deadline:
-        with suppress(LogUnavailable):  # as it is between two leaders
-            seen = await connection.api(f"STREAM.INFO.{stream}")
-            cluster = seen.get("cluster", {})
-            if all(seen["state"][key] == state[key] for key in ("messages", "last_seq")):
-                whole.add(cluster.get("leader", ""))
-            if len(whole) >= seen["config"]["num_replicas"]:
-                return
-            others = [peer for peer in cluster.get("replicas", []) if peer["name"] not in whole]
-            lag_before, lag = lag, sum(peer.get("lag", 0) for peer in others)
-            if lag < lag_before:
-                deadline = time.monotonic() + _PATIENCE_SECONDS
-            if successor := next((peer["name"] for peer in others if peer["current"]), None):
-                placement = {"preferred": successor}
-                await connection.api(f"STREAM.LEADER.STEPDOWN.{stream}", placement=placement)
+    while sum(count >= messages for count in held.values()) < replicas:
+        if time.monotonic() > deadline:
+            raise LogUnavailable(f"a replica of {stream} is not catching up")
+        with suppress(LogUnavailable):
+            node, count = await _count_on_any_replica(connection, stream)
+            if count > held.get(node, -1):
+                held[node], deadline = count, time.monotonic() + _PATIENCE_SECONDS
         await asyncio.sleep(_POLL_SECONDS)
-    raise LogUnavailable(f"a replica of {stream} is not catching up")
+
+
+async def _count_on_any_replica(connection: Connection, stream: str) -> tuple[str, int]:
+    """A consumer of one replica is put on a random node of its stream, and counts what is there."""
+    config = {"ack_policy": "none", "num_replicas": 1, "mem_storage": True}
+    probe = await connection.api(f"CONSUMER.CREATE.{stream}", stream_name=stream, config=config)
+    await connection.api(f"CONSUMER.DELETE.{stream}.{probe['name']}")
+    return probe["cluster"]["leader"], probe["num_pending"]
 
 
 def _reply(raw: bytes) -> Json:

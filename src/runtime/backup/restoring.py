@@ -5,7 +5,6 @@ subject to one stream only, so no bot can write and no botplane can start. That 
 found beside the marker safe to delete, and deleting the marker is the commit.
 """
 
-import asyncio
 import secrets
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
@@ -16,7 +15,7 @@ from ...events.catalog import STREAMS
 from ...events.connection import Connection
 from ...events.errors import LogUnavailable
 from ...events.log import Log
-from ...events.snapshots import ORIGIN, RESTORING, Json
+from ...events.snapshots import ORIGIN, RESTORING
 from ..errors import CannotRun
 from ..settings import Settings
 from . import archive, key, places
@@ -108,7 +107,7 @@ async def _mark(connection: Connection, replicas: int) -> None:
 
 
 async def _fill(connection: Connection, backup: Archive, replicas: int, display: Display) -> None:
-    loaded: dict[str, Json] = {}
+    loaded: dict[str, int] = {}
     for number, stream in enumerate(backup.manifest.streams):
         step = display.step(stream.name, backup.sizes[number])
         config = stream.config | {
@@ -118,14 +117,17 @@ async def _fill(connection: Connection, backup: Archive, replicas: int, display:
             "metadata": {ORIGIN: f"restored {secrets.token_hex(8)}"},
         }
         chunks = _counted(backup.chunks(number), step)
-        loaded[stream.name] = state = await snapshots.load(connection, config, stream.state, chunks)
+        state = await snapshots.load(connection, config, stream.state, chunks)
         if state["last_seq"] < stream.state["last_seq"]:
             raise LogUnavailable(f"{stream.name} ends before its snapshot does")
+        loaded[stream.name] = state["messages"]
         step.finish(count(state["messages"], "message"))
 
     if replicas > 1:
         step = display.step("replicas")
-        await asyncio.gather(*(snapshots.await_replicas(connection, *s) for s in loaded.items()))
+        for name, messages in loaded.items():
+            if messages:
+                await snapshots.await_replicas(connection, name, messages, replicas)
         step.finish("each holds everything")
     for stream in backup.manifest.streams:
         for durable in stream.durables:

@@ -1,0 +1,141 @@
+"""A populated `botplane up` is backed up while it serves, and carries on on a cluster."""
+
+import shutil
+import stat
+import uuid
+
+from tests.support.backends import fresh_folder
+from tests.support.cluster import Cluster
+from tests.support.desk import EXAMPLE, Desk, key_of
+from tests.support.jobs import job, order
+from tests.support.nats_cluster import NatsCluster
+from tests.support.people import PASSWORD, Person
+from tests.support.server import bot_path
+from tests.support.waiting import eventually
+
+BROKER_TOKEN = "broker-token-Vx9Tb4Np6Wm8"
+INSTANCE_KEY = "sk-instance-Lr2Vx9Tb4Np6"
+ACCOUNT = {"account_number": "1", "user_email": "a@example.com", "broker": "tradier"}
+LISTS = (
+    "/bots",
+    "/api/v1/fleet/summary",
+    "/api/v1/events",
+    "/api/v1/decisions",
+    "/api/v1/dlq",
+    "/api/v1/llm-configs",
+    "/api/v1/broker-accounts",
+    "/api/v1/users",
+    "/api/v1/instances",
+    "/api/v1/settings",
+    "/api/v1/status/snapshot?mode=all",
+    "/api/v1/log?limit=1000",
+    "/api/v1/log?domain=heartbeats",
+    "/api/v1/log/rejected",
+    bot_path("trader"),
+    bot_path("trader", "/timeline"),
+    bot_path("trader", "/keys"),
+)
+OF_THE_MOMENT = {"generated_at", "snapshot_hash"}
+
+
+def populate(desk):
+    """Returns the requests whose answers must last, and the secrets that were handed over."""
+    put, post = desk.admin.put, desk.admin.post
+    for version in ("1", "2"):
+        desk.beat("trader", version=version)
+    desk.wire().request(b"botplane.heartbeat.\xff\x0c", b"not json", headers=b"NATS/1.0\r\n\r\n")
+    desk.await_timeline("trader", "bot.first_seen", "bot.version_changed")
+    key = post(bot_path("trader", "/keys")).json()["api_key"]
+    trader = desk.client({"x-api-key": key})
+
+    account = str(uuid.uuid4())
+    body = ACCOUNT | {"connected": True, "access_token": BROKER_TOKEN}
+    put(f"/api/v1/broker-accounts/{account}", json=body).raise_for_status()
+    body = {"active": True, "tickers": {"AAPL": {"quantity": 5}}}
+    put(bot_path("trader", f"/subscriptions/{account}"), json=body).raise_for_status()
+    (held,) = trader.get("/api/bots/trader").json()["userBrokerAccounts"]
+    state = {"accountId": account, "tickerId": held["userBotTickers"]["AAPL"]["tickerId"]}
+    body = {"states": [state | {"state": {"shares": 5}}]}
+    trader.post("/api/bots/trader/state", json=body).raise_for_status()
+
+    job(desk, 7)
+    order(desk, 7)
+    person = Person(desk)
+    body = {"display_name": "Alpha", "api_keys": {"anthropic": INSTANCE_KEY}}
+    instance = f"/api/v1/instances/{post('/api/v1/instances', json=body).json()['id']}"
+    eventually(lambda: desk.get(instance)["status"] == "running", 60)
+
+    desk.enable("chatgpt")
+    decided = desk.finished(desk.submit("once"), 90)["event_id"]
+    desk.providers.behave("openai", "unauthorized")
+    failed = desk.run_signal()["event_id"]
+    assert len(desk.letters(failed)) == 1
+    desk.providers.behave("openai", "ok")
+
+    paths = (*LISTS, instance, f"/api/v1/events/{decided}", f"/api/v1/events/{failed}")
+    requests = [(desk.admin, path) for path in paths]
+    requests += [(trader, "/api/bots/trader"), (person.client, "/api/v1/auth/me")]
+    return requests, [key, BROKER_TOKEN, INSTANCE_KEY, PASSWORD, key_of("chatgpt")]
+
+
+def answers(desk, requests):
+    desk.settle()
+    found = {}
+    for client, path in requests:
+        body = client.get(path).raise_for_status().json()
+        found[path] = body | dict.fromkeys(OF_THE_MOMENT) if isinstance(body, dict) else body
+    return found
+
+
+def reactors(nats):
+    consumers = [c for stream in nats.streams().values() for c in stream.get("consumer_detail", [])]
+    return {c["name"]: c for c in consumers if c["config"].get("durable_name")}
+
+
+def test_a_log_moves_to_a_cluster_and_nothing_is_done_again(tmp_path):
+    file = tmp_path / "log.backup"
+    with (
+        Cluster(tmp_path) as kubernetes,
+        NatsCluster(tmp_path / "nats") as nats,
+        Desk(
+            tmp_path,
+            BOTPLANE_ORCHESTRATOR="kubernetes",
+            BOTPLANE_K8S_IMAGE="registry.example/bot:1",
+            BOTPLANE_K8S_NAMESPACE=kubernetes.namespace,
+            KUBECONFIG=kubernetes.kubeconfig,
+        ) as desk,
+    ):
+        requests, secrets = populate(desk.start())
+        before = answers(desk, requests)
+        saved = desk.cli("backup", file)
+        assert saved.returncode == 0, saved.stderr
+        assert "signals: " in saved.stderr
+        assert stat.S_IMODE(file.stat().st_mode) == 0o600
+        generated = {name: value for name, value in desk.secrets.items() if "_TOKEN" in name}
+        generated["BOTPLANE_SECRET_KEY"] = desk.secrets["BOTPLANE_SECRET_KEY"]
+        assert not [s for s in (*secrets, *generated.values()) if s.encode() in file.read_bytes()]
+
+        desk.stop()
+        calls, writes = len(desk.providers.calls), list(kubernetes.writes)
+        pods = kubernetes.pods("bot-alpha")
+        shutil.rmtree(desk.data)
+        shutil.copytree(fresh_folder(), desk.data)
+        desk.settings |= nats.settings | generated
+        restored = desk.cli("restore", file)
+        assert restored.returncode == 0, restored.stderr
+        assert {s["config"]["num_replicas"] for s in nats.streams().values()} == {3}
+        assert reactors(nats)["chatgpt"]["ack_floor"]["stream_seq"] > 0
+
+        kubernetes.calls.clear()
+        desk.start()
+        eventually(lambda: kubernetes.calls.count(("GET", "Deployment", "bot-alpha")) >= 2, 60)
+        assert answers(desk, requests) == before
+
+        again = desk.admin.post(
+            "/api/v1/signals", json=EXAMPLE, headers={"X-Idempotency-Key": "once"}
+        )
+        assert f"/api/v1/events/{again.json()['event_id']}" in before
+        assert desk.finished(desk.submit(), 90)["status"] == "PUBLISHED"
+        assert len(desk.providers.calls) == calls + 1
+        assert (kubernetes.writes, kubernetes.pods("bot-alpha")) == (writes, pods)
+        assert "Traceback" not in desk.output
