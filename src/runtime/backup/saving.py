@@ -9,6 +9,7 @@ from ...events import snapshots
 from ...events.catalog import STREAMS
 from ...events.connection import Connection
 from ...events.errors import LogUnavailable
+from ...events.incidents import INCIDENTS
 from ...events.instances import INSTANCES
 from ...events.snapshots import RESTORING, Snapshot
 from ..errors import CannotRun
@@ -71,11 +72,11 @@ async def _cut(
 ) -> dict[str, Snapshot]:
     """Fix where every stream ends before reading any, so that they are moments apart at most.
 
-    Causes come before their effects, so that a reactor never finds a cause whose effect was made
-    but not saved. Other streams refer to instances by an id that would be given again, so if the
-    instances change meanwhile, we start over.
+    Instances go first, because the reconciler finishes whatever follows from them. Other streams
+    name an instance by an id that would be given again, so if they change meanwhile we start over.
+    Incidents go last, so that no trouble is saved without the alert that was sent about it.
     """
-    in_order = sorted(names, key=lambda name: name != INSTANCES.name)
+    in_order = sorted(names, key=lambda name: (name != INSTANCES.name, name == INCIDENTS.name))
     for _ in range(_TRIES_FOR_STILL_INSTANCES):
         await stack.aclose()
         taken = {
