@@ -1,5 +1,6 @@
 """A populated `botplane up` is backed up while it serves, and carries on on a cluster."""
 
+import json
 import shutil
 import stat
 import uuid
@@ -9,6 +10,7 @@ from tests.support.cluster import Cluster
 from tests.support.desk import EXAMPLE, Desk, key_of
 from tests.support.jobs import job, order
 from tests.support.nats_cluster import NatsCluster
+from tests.support.pager import Pager
 from tests.support.people import PASSWORD, Person
 from tests.support.server import bot_path
 from tests.support.waiting import eventually
@@ -22,6 +24,7 @@ LISTS = (
     "/api/v1/events",
     "/api/v1/decisions",
     "/api/v1/dlq",
+    "/api/v1/incidents",
     "/api/v1/llm-configs",
     "/api/v1/broker-accounts",
     "/api/v1/users",
@@ -31,11 +34,12 @@ LISTS = (
     "/api/v1/log?limit=1000",
     "/api/v1/log?domain=heartbeats",
     "/api/v1/log/rejected",
+    "/commands",
     bot_path("trader"),
     bot_path("trader", "/timeline"),
     bot_path("trader", "/keys"),
 )
-OF_THE_MOMENT = {"generated_at", "snapshot_hash"}
+OF_THE_MOMENT = {"generated_at", "staleness_seconds", "snapshot_hash"}
 
 
 def populate(desk):
@@ -58,6 +62,8 @@ def populate(desk):
     body = {"states": [state | {"state": {"shares": 5}}]}
     trader.post("/api/bots/trader/state", json=body).raise_for_status()
 
+    command = {"bot_id": "trader", "command_type": "FLATTEN", "command_id": "flatten"}
+    post("/commands", json=command).raise_for_status()
     job(desk, 7)
     order(desk, 7)
     person = Person(desk)
@@ -70,7 +76,7 @@ def populate(desk):
     desk.providers.behave("openai", "unauthorized")
     failed = desk.run_signal()["event_id"]
     assert len(desk.letters(failed)) == 1
-    desk.providers.behave("openai", "ok")
+    eventually(lambda: desk.get("/api/v1/log", type="alert.delivered")["total"], 60)
 
     paths = (*LISTS, instance, f"/api/v1/events/{decided}", f"/api/v1/events/{failed}")
     requests = [(desk.admin, path) for path in paths]
@@ -87,18 +93,16 @@ def answers(desk, requests):
     return found
 
 
-def reactors(nats):
-    consumers = [c for stream in nats.streams().values() for c in stream.get("consumer_detail", [])]
-    return {c["name"]: c for c in consumers if c["config"].get("durable_name")}
-
-
 def test_a_log_moves_to_a_cluster_and_nothing_is_done_again(tmp_path):
     file = tmp_path / "log.backup"
     with (
         Cluster(tmp_path) as kubernetes,
-        NatsCluster(tmp_path / "nats") as nats,
+        Pager() as pager,
+        NatsCluster(tmp_path / "nats", secure=True) as nats,
         Desk(
             tmp_path,
+            BOTPLANE_ALERT_URLS=pager.url,
+            BOTPLANE_ALERT_GROUP_SECONDS=0,
             BOTPLANE_ORCHESTRATOR="kubernetes",
             BOTPLANE_K8S_IMAGE="registry.example/bot:1",
             BOTPLANE_K8S_NAMESPACE=kubernetes.namespace,
@@ -111,31 +115,36 @@ def test_a_log_moves_to_a_cluster_and_nothing_is_done_again(tmp_path):
         assert saved.returncode == 0, saved.stderr
         assert "signals: " in saved.stderr
         assert stat.S_IMODE(file.stat().st_mode) == 0o600
-        generated = {name: value for name, value in desk.secrets.items() if "_TOKEN" in name}
-        generated["BOTPLANE_SECRET_KEY"] = desk.secrets["BOTPLANE_SECRET_KEY"]
-        assert not [s for s in (*secrets, *generated.values()) if s.encode() in file.read_bytes()]
 
         desk.stop()
-        calls, writes = len(desk.providers.calls), list(kubernetes.writes)
-        pods = kubernetes.pods("bot-alpha")
+        calls, alerts = len(desk.providers.calls), len(pager.messages)
+        writes, pods = list(kubernetes.writes), kubernetes.pods("bot-alpha")
+        generated = json.loads((desk.data / "secrets.json").read_text())
         shutil.rmtree(desk.data)
         shutil.copytree(fresh_folder(), desk.data)
-        desk.settings |= nats.settings | generated
+        desk.settings |= nats.settings | {k: v for k, v in generated.items() if k.isupper()}
         restored = desk.cli("restore", file)
         assert restored.returncode == 0, restored.stderr
-        assert {s["config"]["num_replicas"] for s in nats.streams().values()} == {3}
-        assert reactors(nats)["chatgpt"]["ack_floor"]["stream_seq"] > 0
+        assert {stream["config"]["num_replicas"] for stream in nats.streams().values()} == {3}
+
+        # The file is compressed, so look at what it became, too.
+        files = (file, *nats.nodes[0].folder.rglob("*.blk"))
+        held = b"".join(path.read_bytes() for path in files)
+        assert ACCOUNT["user_email"].encode() in held
+        assert [s for s in (*secrets, *generated.values()) if s.encode() in held] == []
 
         kubernetes.calls.clear()
         desk.start()
         eventually(lambda: kubernetes.calls.count(("GET", "Deployment", "bot-alpha")) >= 2, 60)
         assert answers(desk, requests) == before
+        once = {"X-Idempotency-Key": "once"}
+        again = desk.admin.post("/api/v1/signals", json=EXAMPLE, headers=once).json()
+        assert f"/api/v1/events/{again['event_id']}" in before
 
-        again = desk.admin.post(
-            "/api/v1/signals", json=EXAMPLE, headers={"X-Idempotency-Key": "once"}
-        )
-        assert f"/api/v1/events/{again.json()['event_id']}" in before
-        assert desk.finished(desk.submit(), 90)["status"] == "PUBLISHED"
-        assert len(desk.providers.calls) == calls + 1
+        # Whatever would be done again is ahead of this signal's call and alert in their queues.
+        desk.finished(desk.submit(source="witness"), 90)
+        pager.awaits("witness")
+        assert (len(desk.providers.calls), len(pager.messages)) == (calls + 1, alerts + 1)
+        assert pager.messages[-1]["title"] == "botplane: 1 new incident"
         assert (kubernetes.writes, kubernetes.pods("bot-alpha")) == (writes, pods)
         assert "Traceback" not in desk.output

@@ -108,7 +108,8 @@ class Node:
 class NatsCluster:
     """Open to anyone, or if `secure` as deploy/ sets it up: with TLS and accounts."""
 
-    def __init__(self, folder, secure=False, bot_password=None):
+    def __init__(self, folder, secure=False, bot_password=None, certificates=None):
+        self.certificates = certificates
         self.folder = Path(folder)
         self.secure = secure
         self.config = DEPLOYED_CONFIG if secure else self.folder / "nats.conf"
@@ -131,7 +132,10 @@ class NatsCluster:
         return {"BOTPLANE_NATS_URL": ",".join(self.urls), "BOTPLANE_STREAM_REPLICAS": "3", **trust}
 
     def __enter__(self):
-        files = _certificates() if self.secure else {}
+        if self.certificates:
+            files = {path.name: path.read_bytes() for path in self.certificates.iterdir()}
+        else:
+            files = _certificates() if self.secure else {}
         for node in self.nodes:
             (node.folder / "tls").mkdir(parents=True, exist_ok=True)
             for name, content in files.items():
