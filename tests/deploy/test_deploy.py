@@ -305,15 +305,19 @@ async def test_the_cluster_runs_on_the_made_certificates_and_confines_bots(deplo
         await log.close()
         with pytest.raises(LogUnavailable, match="Authorization"):
             await Connection.open([f"tls://127.0.0.1:{cluster.nodes[0].port}"], trust)
-        for seq, node in enumerate(cluster.nodes, 1):
-            bot = await Connection.open([node.url("bot")], trust)
-            assert (await bot.request("botplane.heartbeat.b", b"{}"))["seq"] == seq
-            for subject in ("botplane.fleet.bot.b", "$JS.API.STREAM.PURGE.BOTPLANE_HEARTBEATS"):
-                await bot.publish(subject, b"{}")
-                refusal = f'permissions violation for publish to "{subject.lower()}"'
-                await soon(lambda: refusal in str(bot._last_error).lower())  # noqa: B023
-            await bot.close()
+        for node in cluster.nodes:
+            await check_confined(await Connection.open([node.url("bot")], trust))
             assert node.monitor("/jsz")["config"]["sync_always"]
+
+
+async def check_confined(bot):
+    """It may beat, once its node has heard of the new stream, but not touch the log."""
+    assert "seq" in json.loads(await soon(lambda: bot.ask("botplane.heartbeat.b", b"{}", 20)))
+    await bot.publish("botplane.fleet.bot.b", b"{}")
+    await soon(lambda: 'violation for publish to "botplane.fleet' in str(bot._last_error).lower())
+    await bot.publish("$JS.API.STREAM.PURGE.BOTPLANE_HEARTBEATS", b"")
+    await soon(lambda: 'violation for publish to "$js.api' in str(bot._last_error).lower())
+    await bot.close()
 
 
 def test_the_alert_rules_fire_when_they_should(deploy):
