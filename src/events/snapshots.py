@@ -25,6 +25,10 @@ _PATIENCE_SECONDS = 120
 _POLL_SECONDS = 0.05
 _COMPLETE = (b"", b"204")
 _WITH_WINDOWS_AND_RESETS = (2, 14)
+_TOO_SLOW = (
+    "NATS gave up, as it does when it takes 5 s to store a block. With one replica and "
+    "`sync_interval: always` it syncs each message, so relax that setting while you restore"
+)
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,10 @@ async def load(connection: Connection, config: Json, state: Json, chunks: Iterab
     opened = await call(connection, f"STREAM.RESTORE.{config['name']}", config=config, state=state)
     subject = opened["deliver_subject"]
     for chunk in chunks:
-        if objection := await connection.ask(subject, chunk, _PATIENCE_SECONDS):
+        objection = await connection.ask(subject, chunk, _PATIENCE_SECONDS)
+        if b"closed pipe" in objection:
+            raise LogUnavailable(_TOO_SLOW)
+        if objection:
             _reply(objection)
     loaded: Json = _reply(await connection.ask(subject, b"", _PATIENCE_SECONDS))["state"]
     return loaded

@@ -96,11 +96,15 @@ def writing(path: Path, *, replace: bool) -> Iterator[Writer]:
     except OSError as error:
         raise CannotRun(f"Cannot write {path}: {error.strerror}") from None
     with suppress(OSError):  # not every file system can sync a folder
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        sync(path.parent)
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def _check_free(path: Path, replace: bool) -> None:

@@ -1,10 +1,12 @@
 """Where the log is: outside, under a running botplane, or at rest in a data folder."""
 
+import asyncio
 import os
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from ...events.connection import Connection, Security
@@ -14,12 +16,19 @@ from ..embedded.nats import Nats
 from ..errors import CannotRun
 from ..folder import NATS_PASSWORD, DataFolder
 from ..settings import Settings
+from .archive import sync
 
 
 @dataclass(frozen=True)
 class Place:
     name: str
     connection: Connection
+    store: Path | None = None
+    """Where a broker of our own writes, without syncing."""
+
+    async def sync(self) -> None:
+        if self.store:
+            await asyncio.to_thread(_sync, self.store)
 
 
 @asynccontextmanager
@@ -61,15 +70,21 @@ async def _outside(settings: Settings) -> AsyncIterator[Place]:
 
 @asynccontextmanager
 async def _at_rest(folder: DataFolder, settings: Settings) -> AsyncIterator[Place]:
-    """With a broker of our own, on a port and under passwords that no bot knows."""
+    """With a broker of our own, on a port and under passwords that no bot knows.
+
+    Were it to sync each message, it would be so slow as to give up on its own restore.
+    """
     if folder.log.exists() and folder.log.stat().st_uid != os.geteuid():
         raise CannotRun(f"{folder.log} belongs to another user: run this as that user")
     async with AsyncExitStack() as stack:
         stack.enter_context(folder.claim())
-        private = settings.model_copy(update={"host": "127.0.0.1", "nats_port": 0})
+        private = settings.model_copy(
+            update={"host": "127.0.0.1", "nats_port": 0, "sync_interval": "10s"}
+        )
         nats = Nats(folder.log, private, secrets.token_hex(24), secrets.token_hex(24))
         await stack.enter_async_context(nats.running())
-        yield await stack.enter_async_context(_connected(str(folder.path), [nats.url]))
+        place = await stack.enter_async_context(_connected(str(folder.path), [nats.url]))
+        yield replace(place, store=folder.log)
 
 
 @asynccontextmanager
@@ -84,3 +99,13 @@ async def _connected(
         yield Place(name, connection)
     finally:
         await connection.close()
+
+
+def _sync(store: Path) -> None:
+    try:
+        for folder, _, names in os.walk(store):  # which passes over a folder that vanishes
+            for name in (*names, ".", ".."):
+                with suppress(FileNotFoundError):
+                    sync(Path(folder, name))
+    except OSError as error:
+        raise CannotRun(f"Cannot write to {store}: {error.strerror}") from None

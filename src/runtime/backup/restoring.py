@@ -39,8 +39,11 @@ async def restore(path: Path, settings: Settings, display: Display) -> str:
                 async with _alone(place):
                     await _check_target(place, manifest)
                     await _mark(place.connection, replicas)
+                    await place.sync()
                     await _fill(place.connection, backup, replicas, display)
+                    await place.sync()
                     await _open(place.connection)
+                    await place.sync()
             except LogUnavailable as error:
                 raise CannotRun(
                     f"The restore did not finish: {error.reason}. Put that right, and run it again"
