@@ -22,8 +22,9 @@ from botplane.events.jobs import JOBS
 from botplane.events.log import Log
 from botplane.events.sealing import Sealer, new_key
 from botplane.runtime import broker
-from botplane.runtime.backup import archive, restoring, saving
+from botplane.runtime.backup import archive, places, restoring, saving
 from botplane.runtime.backup.display import showing
+from botplane.runtime.embedded.nats import Nats
 from botplane.runtime.errors import CannotRun
 from botplane.runtime.folder import DataFolder, Listening
 from botplane.runtime.settings import Settings
@@ -325,6 +326,22 @@ async def test_half_a_restore_is_no_log_and_can_be_run_again(
     await restore(saved, at(target))
     async with opened(target) as log:
         assert await contents(log) == await contents(filled)
+
+
+async def test_our_own_broker_does_not_sync_each_message_and_we_sync_all(saved, at, monkeypatch):
+    synced, launch, intervals = [], Nats.launch, []
+
+    def note_interval(nats):
+        intervals.append(nats._settings.sync_interval)
+        return launch(nats)
+
+    monkeypatch.setattr(Nats, "launch", note_interval)
+    monkeypatch.setattr(places, "sync", synced.append)
+    await restore(saved, settings := at())
+    assert intervals != ["always"]
+    blocks = {path for path in settings.data_dir.rglob("*.blk") if path.stat().st_size}
+    assert len(blocks) >= 4
+    assert blocks <= set(synced)
 
 
 async def test_what_the_broker_refuses_is_named(saved, at, tmp_path):

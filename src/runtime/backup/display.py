@@ -24,6 +24,7 @@ class Step:
 
     def finish(self, note: str = "") -> None:
         self._bars.remove_task(self._task)
+        self._bars.refresh()
         details = filter(None, (note, self._bytes and decimal(self._bytes)))
         self._bars.console.out(f"{self._name}: {', '.join(map(str, details))}")
 
