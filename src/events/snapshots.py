@@ -3,12 +3,12 @@
 import asyncio
 import json
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from .connection import BrokerRefused, Connection
+from .connection import BrokerRefused, Connection, NoAnswer
 from .errors import LogUnavailable
 from .log import NO_SUCH_STREAM
 
@@ -22,8 +22,13 @@ ORIGIN = "botplane.origin"
 _CHUNK_BYTES = 64 * 1024
 _WINDOW_BYTES = 16 * _CHUNK_BYTES  # what the broker sends ahead of our acks
 _PATIENCE_SECONDS = 120
+_FORMING_SECONDS = 30
+_FORMING = (10005, 10008)  # too few peers, no leader
 _POLL_SECONDS = 0.05
-_COMPLETE = (b"", b"204")
+_TRIES_TO_BE_HEARD = 100
+_TRIES_TO_RESET = 10
+_COMPLETE = ("", "204")
+_NOBODY_LISTENS = "503"
 _WITH_WINDOWS_AND_RESETS = (2, 14)
 _TOO_SLOW = (
     "NATS gave up, as it does when it takes 5 s to store a block. With one replica and "
@@ -46,6 +51,12 @@ class Durable:
     """Every message up to this sequence has been acknowledged."""
 
 
+class _Letter(NamedTuple):
+    reply: str
+    status: str
+    body: bytes
+
+
 def version(connection: Connection) -> tuple[int, int]:
     server = connection.client.connected_server_version
     return server.major, server.minor
@@ -53,7 +64,7 @@ def version(connection: Connection) -> tuple[int, int]:
 
 async def info(connection: Connection, stream: str) -> Json | None:
     try:
-        return await connection.api(f"STREAM.INFO.{stream}")
+        return await call(connection, f"STREAM.INFO.{stream}")
     except BrokerRefused as refusal:
         if refusal.code == NO_SUCH_STREAM:
             return None
@@ -61,39 +72,31 @@ async def info(connection: Connection, stream: str) -> Json | None:
 
 
 async def call(connection: Connection, api: str, **arguments: Any) -> Json:
-    """`Connection.api`, for what may take the broker a while."""
+    """`Connection.api`, for what may take a while, or meet a cluster that is still forming."""
     body = json.dumps(arguments).encode() if arguments else b""
-    return _reply(await connection.ask(f"$JS.API.{api}", body, _PATIENCE_SECONDS))
+    deadline = time.monotonic() + _FORMING_SECONDS
+    while True:
+        try:
+            return _reply(await connection.ask(f"$JS.API.{api}", body, _PATIENCE_SECONDS))
+        except BrokerRefused as refusal:
+            if refusal.code not in _FORMING or time.monotonic() > deadline:
+                raise
+        await asyncio.sleep(0.25)
 
 
 @asynccontextmanager
 async def take(connection: Connection, stream: str) -> AsyncIterator[Snapshot]:
     """The stream up to where it ends on entry, without its consumers."""
-    arrived: asyncio.Queue[tuple[bytes, bytes, bytes] | None] = asyncio.Queue()
-
-    def tap(_: bytes, reply: bytes, headers: bytes, body: bytes) -> None:
-        arrived.put_nowait((reply, headers, body))
 
     async def chunks() -> AsyncIterator[bytes]:
-        while True:
-            try:
-                async with asyncio.timeout(_PATIENCE_SECONDS):
-                    message = await arrived.get()
-            except TimeoutError:
-                raise LogUnavailable(f"the snapshot of {stream} stopped arriving") from None
-            if message is None:
-                raise LogUnavailable("the connection to NATS was lost")
-            reply, headers, body = message
-            if not body:
-                status = headers.partition(b"\r\n")[0].removeprefix(b"NATS/1.0").strip()
-                if status[:3] in _COMPLETE:
-                    return
-                raise LogUnavailable(f"the snapshot of {stream} failed: {status.decode()}")
-            yield body
-            if reply:
-                await connection.publish(reply.decode(), b"")
+        while (letter := await receive()).body:
+            yield letter.body
+            if letter.reply:
+                await connection.publish(letter.reply, b"")
+        if letter.status[:3] not in _COMPLETE:
+            raise LogUnavailable(f"the snapshot of {stream} failed: {letter.status}")
 
-    async with connection.inbox(tap, lambda: arrived.put_nowait(None)) as inbox:
+    async with _mailbox(connection) as (inbox, receive):
         options = {"deliver_subject": inbox, "no_consumers": True, "chunk_size": _CHUNK_BYTES}
         if version(connection) >= _WITH_WINDOWS_AND_RESETS:
             options["window_size"] = _WINDOW_BYTES
@@ -104,15 +107,61 @@ async def take(connection: Connection, stream: str) -> AsyncIterator[Snapshot]:
 async def load(connection: Connection, config: Json, state: Json, chunks: Iterable[bytes]) -> Json:
     """Create a stream from a snapshot, and return its state. A failure may leave a part of it."""
     opened = await call(connection, f"STREAM.RESTORE.{config['name']}", config=config, state=state)
-    subject = opened["deliver_subject"]
-    for chunk in chunks:
-        objection = await connection.ask(subject, chunk, _PATIENCE_SECONDS)
-        if b"closed pipe" in objection:
-            raise LogUnavailable(_TOO_SLOW)
-        if objection:
-            _reply(objection)
-    loaded: Json = _reply(await connection.ask(subject, b"", _PATIENCE_SECONDS))["state"]
+    async with _sending(connection, opened["deliver_subject"]) as send:
+        for chunk in chunks:
+            if b"closed pipe" in (objection := await send(chunk)):
+                raise LogUnavailable(_TOO_SLOW)
+            if objection:
+                _reply(objection)
+        loaded: Json = _reply(await send(b""))["state"]
     return loaded
+
+
+@asynccontextmanager
+async def _sending(
+    connection: Connection, subject: str
+) -> AsyncIterator[Callable[[bytes], Awaitable[bytes]]]:
+    """Unlike `Connection.ask`, tells an empty ack from nobody listening, which would lose a chunk.
+
+    In a cluster, our node may learn of the subject only after we have.
+    """
+    async with _mailbox(connection) as (inbox, receive):
+
+        async def send(chunk: bytes) -> bytes:
+            for _ in range(_TRIES_TO_BE_HEARD):
+                await connection.publish(subject, chunk, reply=inbox)
+                _, status, body = await receive()
+                if not status.startswith(_NOBODY_LISTENS):
+                    return body
+                await asyncio.sleep(_POLL_SECONDS)
+            raise LogUnavailable("NATS has stopped taking the snapshot")
+
+        yield send
+
+
+@asynccontextmanager
+async def _mailbox(
+    connection: Connection,
+) -> AsyncIterator[tuple[str, Callable[[], Awaitable[_Letter]]]]:
+    """An inbox, and a way to wait for its next message."""
+    arrived: asyncio.Queue[_Letter | None] = asyncio.Queue()
+
+    def tap(_: bytes, reply: bytes, headers: bytes, body: bytes) -> None:
+        status = headers.partition(b"\r\n")[0].removeprefix(b"NATS/1.0").strip()
+        arrived.put_nowait(_Letter(reply.decode(), status.decode(errors="replace"), body))
+
+    async def receive() -> _Letter:
+        try:
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                letter = await arrived.get()
+        except TimeoutError:
+            raise LogUnavailable(f"NATS was silent for {_PATIENCE_SECONDS} s") from None
+        if letter is None:
+            raise LogUnavailable("the connection to NATS was lost")
+        return letter
+
+    async with connection.inbox(tap, lambda: arrived.put_nowait(None)) as inbox:
+        yield inbox, receive
 
 
 async def durables(connection: Connection, stream: str) -> list[Durable]:
@@ -130,14 +179,17 @@ async def durables(connection: Connection, stream: str) -> list[Durable]:
 
 
 async def resume(connection: Connection, stream: str, durable: Durable) -> None:
-    """Create the consumer past what it had done. An older broker leaves it to begin again."""
+    """Create the consumer past what it had done. Failing that, it merely begins again."""
     if version(connection) < _WITH_WINDOWS_AND_RESETS:
         return
     name = f"{stream}.{durable.config['durable_name']}"
     config = durable.config | {"num_replicas": 0}  # as many as its stream
     await call(connection, f"CONSUMER.CREATE.{name}", stream_name=stream, config=config)
-    if durable.done_through:
-        await call(connection, f"CONSUMER.RESET.{name}", seq=durable.done_through + 1)
+    for _ in range(_TRIES_TO_RESET if durable.done_through else 0):
+        with suppress(NoAnswer):  # in a cluster, its leader may not be listening yet
+            await connection.api(f"CONSUMER.RESET.{name}", seq=durable.done_through + 1)
+            return
+        await asyncio.sleep(_POLL_SECONDS)
 
 
 async def await_replicas(connection: Connection, stream: str, messages: int, replicas: int) -> None:

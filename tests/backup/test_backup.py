@@ -1,6 +1,7 @@
 """Backup and restore against bare brokers: what is kept or refused, and what a fault leaves."""
 
 import asyncio
+import itertools
 import json
 import os
 import re
@@ -342,6 +343,20 @@ async def test_our_own_broker_does_not_sync_each_message_and_we_sync_all(saved, 
     blocks = {path for path in settings.data_dir.rglob("*.blk") if path.stat().st_size}
     assert len(blocks) >= 4
     assert blocks <= set(synced)
+
+
+async def test_a_chunk_that_nobody_heard_is_sent_again(filled, saved, target, at, monkeypatch):
+    publish, turns = Connection.publish, itertools.count()
+
+    def miss_now_and_then(connection, subject, *rest, **options):
+        missed = subject.startswith("$JS.SNAPSHOT.RESTORE.") and next(turns) % 7 == 0
+        return publish(connection, "nobody" if missed else subject, *rest, **options)
+
+    monkeypatch.setattr(Connection, "publish", miss_now_and_then)
+    await restore(saved, at(target))
+    assert next(turns) > 7
+    async with opened(target) as log:
+        assert await contents(log) == await contents(filled)
 
 
 async def test_what_the_broker_refuses_is_named(saved, at, tmp_path):
