@@ -15,9 +15,15 @@ from .connection import BrokerRefused, Connection, NoAnswer, Security
 from .errors import LogUnavailable, Overtaken, TooLarge
 from .reader import BATCH_MESSAGES, Batch, Reader
 
+RESTORING = "BOTPLANE_RESTORING"
+"""A stream that exists from the start of a restore until all of it has succeeded."""
+ORIGIN = "botplane.origin"
+"""In a restored stream's metadata. Its replicas disagree about when it was created."""
+
 NO_SUCH_STREAM = 10059
 NO_SUCH_MESSAGE = 10037
 _WRONG_LAST_SEQUENCE = (10071, 10164)
+_SUBJECTS_TAKEN = 10065
 _UNSETTLED = (10005, 10008, 10058, 10118)  # too few peers, no leader, just created, offline
 _OPEN_BATCHES = 16  # the broker allows 50 per stream, among all writers
 
@@ -27,7 +33,7 @@ class Head:
     """Where a stream ended at one moment. Times are the broker's."""
 
     origin: str
-    """When the stream was created. A position means nothing in a stream of another origin."""
+    """Its creation, or restore. A position means nothing in a stream of another origin."""
     seq: int
     messages: int
     last_time: datetime
@@ -141,7 +147,7 @@ class Log:
         info = await self.connection.api(f"STREAM.INFO.{stream.name}")
         state = info["state"]
         return Head(
-            origin=info["created"],
+            origin=info["config"].get("metadata", {}).get(ORIGIN, info["created"]),
             seq=state["last_seq"],
             messages=state["messages"],
             last_time=datetime.fromisoformat(state["last_ts"]),
@@ -204,6 +210,12 @@ async def _declared(
     try:
         await _declare(connection, stream, replicas)
     except (NoAnswer, BrokerRefused) as error:
+        if isinstance(error, BrokerRefused) and error.code == _SUBJECTS_TAKEN:
+            holders = await connection.api("STREAM.NAMES", subject=stream.subjects[0])
+            if RESTORING in (holders["streams"] or ()):
+                raise LogUnavailable(
+                    "a restore has not finished: wait for it, or run `botplane restore` again"
+                ) from None
         lasting = isinstance(error, BrokerRefused) and error.code not in _UNSETTLED
         if lasting or time.monotonic() >= deadline:
             raise

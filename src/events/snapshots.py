@@ -14,11 +14,6 @@ from .log import NO_SUCH_STREAM
 
 Json = dict[str, Any]
 
-RESTORING = "BOTPLANE_RESTORING"
-"""A stream that exists from the start of a restore until all of it has succeeded."""
-ORIGIN = "botplane.origin"
-"""In a restored stream's metadata. Its replicas disagree about when it was created."""
-
 _CHUNK_BYTES = 64 * 1024
 _WINDOW_BYTES = 16 * _CHUNK_BYTES  # what the broker sends ahead of our acks
 _PATIENCE_SECONDS = 120

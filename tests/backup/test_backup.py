@@ -7,7 +7,8 @@ import os
 import re
 import signal
 import subprocess
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 import pytest
 
@@ -20,7 +21,7 @@ from botplane.events.errors import LogUnavailable, Overtaken
 from botplane.events.fleet import FLEET, HEARTBEATS, BotDeleted, bot_subject
 from botplane.events.instances import INSTANCES, REGISTRY
 from botplane.events.jobs import JOBS
-from botplane.events.log import Log
+from botplane.events.log import RESTORING, Log
 from botplane.events.sealing import Sealer, new_key
 from botplane.runtime import broker
 from botplane.runtime.backup import archive, places, restoring, saving
@@ -116,6 +117,18 @@ async def stream_names(url):
         await connection.close()
 
 
+async def leads(node, log, stream):
+    """Whether it does. If not, it is asked to."""
+    with suppress(LogUnavailable):
+        info = await snapshots.info(log.connection, stream.name)
+        if info["cluster"].get("leader") == node.name:
+            return True
+        step_down = f"STREAM.LEADER.STEPDOWN.{stream.name}"
+        await log.connection.api(step_down, placement={"preferred": node.name})
+        await asyncio.sleep(0.3)
+    return False
+
+
 def refused(cause):
     return pytest.raises(CannotRun, match=re.escape(cause))
 
@@ -168,6 +181,11 @@ async def test_each_node_of_a_secured_cluster_holds_all_once_restore_returns(
             assert sum(held) == 32
         async with opened(*nats.urls, security=broker.security(settings)) as log:
             assert await contents(log) == await contents(filled)
+            origins = set()
+            for node in nats.nodes:
+                await soon(partial(leads, node, log, FLEET), 60)
+                origins.add((await log.head(FLEET)).origin)
+            assert len(origins) == 1  # or each change of leader would rebuild the tables
         await save(saved, settings, replace=True)
     await restore(saved, at())  # and back to one machine
 
@@ -316,7 +334,7 @@ async def test_half_a_restore_is_no_log_and_can_be_run_again(
     first.cancel()
     await asyncio.wait([first])
 
-    with pytest.raises(LogUnavailable):
+    with pytest.raises(LogUnavailable, match="a restore has not finished"):
         await Log([target], STREAMS).connect()
     wire = Wire(target)
     assert "error" in wire.request("botplane.heartbeat.b", b"")
@@ -366,7 +384,7 @@ async def test_what_the_broker_refuses_is_named(saved, at, tmp_path):
             await restore(saved, at(url, stream_replicas=3))
         with refused("exceeds maximum payload size"):
             await restore(saved, at(url))
-        assert snapshots.RESTORING in await stream_names(url)
+        assert RESTORING in await stream_names(url)
 
 
 async def test_a_backup_that_fails_leaves_the_last_one(saved, nats_url, at, monkeypatch):

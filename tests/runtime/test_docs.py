@@ -65,7 +65,7 @@ def test_every_setting_is_documented():
 def test_every_link_leads_somewhere():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for path, _, anchor in re.findall(r"]\(([^)#:]*)(#([^)]*))?\)", page.read_text()):
-            text = (page.parent / (path or page.name)).read_text()
+            text = (page.parent / (path or page.name)).read_text(errors="replace")
             headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
             assert anchor in ("", *(heading.replace(" ", "-") for heading in headings)), page
 

@@ -14,8 +14,7 @@ from ...events import snapshots
 from ...events.catalog import STREAMS
 from ...events.connection import Connection
 from ...events.errors import LogUnavailable
-from ...events.log import Log
-from ...events.snapshots import ORIGIN, RESTORING
+from ...events.log import ORIGIN, RESTORING, Log
 from ..errors import CannotRun
 from ..settings import Settings
 from . import archive, key, places

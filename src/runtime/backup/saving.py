@@ -11,7 +11,8 @@ from ...events.connection import Connection
 from ...events.errors import LogUnavailable
 from ...events.incidents import INCIDENTS
 from ...events.instances import INSTANCES
-from ...events.snapshots import RESTORING, Snapshot
+from ...events.log import RESTORING
+from ...events.snapshots import Snapshot
 from ..errors import CannotRun
 from ..settings import Settings
 from . import archive, key, places
