@@ -1,0 +1,149 @@
+// Every bot, a page at a time. The server counts, filters and sorts, so a fleet of any size costs
+// the browser the same.
+
+import { button } from "../lib/actions.js";
+import { get } from "../lib/api.js";
+import { h, redraw } from "../lib/dom.js";
+import { count, number, words } from "../lib/format.js";
+import * as ui from "../lib/parts.js";
+import { askForCommand } from "./send-command.js";
+
+const PAGE_SIZE = 50;
+const LARGEST_PAGE = 200;
+const FRESH = { on: ["fleet", "instances"], every: 5000 };
+
+export function fleet(page) {
+  const selected = new Set();
+  const filters = () => {
+    const { q, state, degraded, exchange, symbol } = page.query;
+    return { q, state, degraded, exchange, symbol };
+  };
+  const summary = page.watch((get) => get("api/v1/fleet/summary"), FRESH);
+  const bots = page.watch(async (get) => {
+    const paging = { page: page.number, page_size: PAGE_SIZE, sort: page.query.sort };
+    const list = await get("bots", { ...filters(), ...paging });
+    return { ...list, limit: PAGE_SIZE, offset: (list.page - 1) * PAGE_SIZE };
+  }, FRESH);
+
+  const isFiltered = () => Object.values(filters()).some(Boolean);
+
+  function select(some, chosen) {
+    for (const bot of some) selected[chosen ? "add" : "delete"](bot.bot_id);
+    redraw();
+  }
+
+  function checkbox(label, some) {
+    const chosen = some.filter((bot) => selected.has(bot.bot_id)).length;
+    return h("input", {
+      type: "checkbox",
+      "aria-label": label,
+      checked: chosen === some.length,
+      indeterminate: chosen > 0 && chosen < some.length,
+      onclick: (event) => select(some, event.target.checked),
+    });
+  }
+
+  function sorting(field) {
+    const sort = page.query.sort || "bot_id";
+    const order = { [field]: "ascending", [`-${field}`]: "descending" }[sort];
+    return { order, onclick: () => page.ask({ sort: sort === field ? `-${field}` : field }) };
+  }
+
+  const table = ({ items }) =>
+    ui.table(items, {
+      key: (bot) => bot.bot_id,
+      selected: (bot) => selected.has(bot.bot_id),
+      none: isFiltered() ? "No bot matches." : "No bots yet. One appears with its first heartbeat.",
+      columns: [
+        [
+          checkbox("Select this page", items),
+          (bot) => checkbox(`Select ${bot.bot_id}`, [bot]),
+          "tick",
+        ],
+        ["Bot", name, "name", sorting("name")],
+        ["State", botState, null, sorting("state")],
+        ["Strategy", (bot) => bot.strategy_name, "wide", sorting("strategy_name")],
+        ["Exchange", (bot) => bot.exchange, "wide", sorting("exchange")],
+        ["Symbol", (bot) => bot.symbol, "wide", sorting("symbol")],
+        ["Mode", mode, "wide"],
+        ["Version", (bot) => bot.version, "wide", sorting("version")],
+        ["Last seen", (bot) => ui.when(bot.last_seen) ?? "never", "end age", sorting("last_seen")],
+      ],
+    });
+
+  function commandButtons() {
+    const clear = () => selected.clear();
+    const toSelected = () => askForCommand([...selected], clear);
+    const toMatching = async () => askForCommand(await everyMatch(filters()));
+    const total = bots.value?.total ?? 0;
+    if (selected.size) {
+      const text = `Command ${number(selected.size)} selected…`;
+      return [button("Clear selection", clear), button(text, toSelected, "primary")];
+    }
+    const all = isFiltered() ? `${number(total)} matching` : count(total, "bot");
+    return total > 0 && button(`Command ${all}…`, toMatching);
+  }
+
+  return () => [
+    ui.heading("Fleet", { actions: commandButtons() }),
+    ui.loaded(summary, (counts) => tiles(page, counts)),
+    ui.panel(
+      null,
+      null,
+      ui.toolbar(
+        ui.textFilter(page, "q", "Search name or id"),
+        ui.textFilter(page, "exchange", "Exchange"),
+        ui.textFilter(page, "symbol", "Symbol"),
+        isFiltered() && button("Clear filters", () => page.ask(blank(filters())), "plain"),
+      ),
+      ui.loaded(bots, (list) => [table(list), ui.pager(page, list)]),
+    ),
+  ];
+}
+
+const blank = (filters) => Object.fromEntries(Object.keys(filters).map((name) => [name, ""]));
+
+function tiles(page, { total, by_state, degraded }) {
+  const toggle = (name, value) => {
+    const pressed = page.query[name] === value;
+    return { pressed, onclick: () => page.ask({ [name]: pressed ? "" : value }) };
+  };
+  return ui.tiles([
+    {
+      label: "All bots",
+      value: total,
+      pressed: !page.query.state && !page.query.degraded,
+      onclick: () => page.ask({ state: "", degraded: "" }),
+    },
+    { label: "Running", value: by_state.RUNNING, ...toggle("state", "RUNNING") },
+    { label: "Degraded", value: degraded, tone: "warn", ...toggle("degraded", "true") },
+    { label: "Stopped", value: by_state.STOPPED, ...toggle("state", "STOPPED") },
+    { label: "Unknown", value: by_state.UNKNOWN, ...toggle("state", "UNKNOWN") },
+  ]);
+}
+
+const name = (bot) => [
+  ui.link(bot.name, ["bots", bot.bot_id]),
+  bot.name !== bot.bot_id && h("span.minor.aside", bot.bot_id),
+];
+
+const mode = ({ runtime_mode }) =>
+  runtime_mode && ui.chip(runtime_mode, runtime_mode === "LIVE" && "busy");
+
+/** Silence is no cause for alarm in a bot that has stopped. */
+export function botState({ state, degraded, degraded_reason }) {
+  return h(
+    "span.marks",
+    ui.badge(state, degraded && state === "RUNNING" ? "warn" : undefined),
+    degraded && ui.chip(words(degraded_reason), state !== "STOPPED" && "warn"),
+  );
+}
+
+async function everyMatch(filters) {
+  const ids = new Set();
+  for (let page = 1; ; page++) {
+    const { items, total } = await get("bots", { ...filters, page, page_size: LARGEST_PAGE });
+    for (const bot of items) ids.add(bot.bot_id);
+    if (page * LARGEST_PAGE >= total) return [...ids];
+  }
+}

@@ -1,0 +1,87 @@
+// What has gone wrong, and who has seen to it.
+
+import { ask, button, choiceField } from "../lib/actions.js";
+import { path, post } from "../lib/api.js";
+import { h } from "../lib/dom.js";
+import { words } from "../lib/format.js";
+import * as ui from "../lib/parts.js";
+
+const KINDS = ["stale_bot", "instance_error", "ssh_failed", "dead_letter"];
+const STATUSES = ["unresolved", "open", "acknowledged", "resolved", "all"];
+const MUTES = [
+  ["3600", "1 hour"],
+  ["28800", "8 hours"],
+  ["86400", "1 day"],
+  ["", "Until unmuted"],
+];
+
+export function incidents(page) {
+  const status = () => page.query.status || STATUSES[0];
+  const list = page.watch(
+    (get) =>
+      get("api/v1/incidents", {
+        ...page.listing(50, "kind", "bot_id"),
+        status: status() === "all" ? null : status(),
+      }),
+    { on: ["incidents"] },
+  );
+  return () => [
+    ui.heading("Incidents"),
+    ui.panel(
+      null,
+      null,
+      ui.toolbar(
+        ui.textFilter(page, "bot_id", "Bot id"),
+        ui.choiceFilter(
+          page,
+          "status",
+          "Status",
+          STATUSES.map((s) => [s, words(s)]),
+        ),
+        ui.choiceFilter(page, "kind", "Kind", ui.anyOf("Any kind", KINDS)),
+      ),
+      ui.pagedTable(page, list, {
+        key: (incident) => incident.id,
+        none: status() === "all" ? "No incidents." : `No ${status()} incidents.`,
+        columns: [
+          ["Status", state],
+          ["Incident", what, "prose"],
+          ["Bot", (incident) => ui.botLink(incident.bot_id), "wide name"],
+          ["Opened", (incident) => ui.when(incident.opened_at), "wide end age"],
+          ui.actionsColumn(actions),
+        ],
+      }),
+    ),
+  ];
+}
+
+const state = ({ status, muted }) => h("span.marks", ui.badge(status), muted && ui.chip("Muted"));
+
+function what({ kind, summary, acknowledged_by, acknowledged_at, resolved_at }) {
+  return ui.twoLines(summary, [
+    kind === "dead_letter" ? ui.link(words(kind), ["dead-letters"]) : words(kind),
+    acknowledged_at && [` · acknowledged by ${acknowledged_by} `, ui.when(acknowledged_at)],
+    resolved_at && [" · resolved ", ui.when(resolved_at)],
+  ]);
+}
+
+const actions = ({ id, status, bot_id, muted }) => [
+  status === "open" && button("Acknowledge", () => post(path`api/v1/incidents/${id}/ack`)),
+  bot_id && status !== "resolved" && muteButton(bot_id, muted),
+];
+
+export function muteButton(botId, muted) {
+  if (muted) return button("Unmute", () => post(path`api/v1/bots/${botId}/unmute`));
+  return button("Mute", () =>
+    ask({
+      title: `Mute ${botId}`,
+      body: [
+        h("p", "Its incidents are still listed, but no alerts are sent for them."),
+        choiceField("For how long", "seconds", MUTES),
+      ],
+      confirm: "Mute",
+      submit: ({ seconds }) =>
+        post(path`api/v1/bots/${botId}/mute`, seconds ? { seconds: Number(seconds) } : {}),
+    }),
+  );
+}

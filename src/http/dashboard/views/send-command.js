@@ -1,0 +1,97 @@
+// The dialog that sends one command to one bot or to many.
+
+import { ask, choiceField, field, fieldGrid, parseJson } from "../lib/actions.js";
+import { newId, now, post } from "../lib/api.js";
+import { h, redraw } from "../lib/dom.js";
+import { count, number } from "../lib/format.js";
+import { hint, meter } from "../lib/parts.js";
+
+const TYPES = "START STOP RESTART CANCEL_ALL FLATTEN SAFE_MODE SET_MODE SYNC_BALANCE".split(" ");
+const LIVES = [
+  ["60", "1 minute"],
+  ["300", "5 minutes"],
+  ["3600", "1 hour"],
+];
+const AT_ONCE = 3;
+const NAMED = 8;
+
+/** The bots are fixed before the question is asked, so those who get it are those who were shown. */
+export function askForCommand(botIds, whenSent) {
+  if (!botIds.length) throw new Error("No bot matches any more.");
+  const whom = count(botIds.length, "bot");
+  const batches = new Map();
+  let type = "";
+  let batch = null;
+
+  function onchange(event) {
+    type = event.target.value;
+    redraw();
+  }
+
+  async function submit({ command_type, payload, life }, closed) {
+    const command = { command_type, payload: payload.trim() ? parseJson("Payload", payload) : {} };
+    const sameCommand = JSON.stringify(command);
+    batch = batches.get(sameCommand) ?? { id: newId(), sent: new Set() };
+    batches.set(sameCommand, batch);
+    const failures = await send(batch, botIds, command, life, closed);
+    if (batch.sent.size < botIds.length) {
+      const why = failures.length ? `${failures.slice(0, 3).join(" ")} Send again to retry.` : "";
+      throw new Error(`${command_type} was sent to ${number(batch.sent.size)} of ${whom}. ${why}`);
+    }
+    whenSent?.();
+    return `Sent ${command_type} to ${whom}`;
+  }
+
+  const others = botIds.length - NAMED;
+  ask({
+    title: `Send a command to ${whom}?`,
+    body: () => [
+      h(
+        "p.marks",
+        botIds.slice(0, NAMED).map((id) => h("code", id)),
+        others > 0 && `and ${number(others)} more`,
+      ),
+      fieldGrid(
+        choiceField("Command", "command_type", [["", "Choose…"], ...TYPES.map((t) => [t, t])], {
+          required: true,
+          onchange,
+        }),
+        choiceField("Expires after", "life", LIVES, { value: "300" }),
+      ),
+      field("Payload", "payload", { rows: 2, placeholder: "A JSON object, if the bot needs one" }),
+      batch && botIds.length > 1 && progress(batch.sent.size, botIds.length),
+    ],
+    confirm: () => `Send ${type} to ${whom}`,
+    danger: true,
+    submit,
+  });
+}
+
+const progress = (sent, all) =>
+  h("div", meter(sent / all), hint(`${number(sent)} of ${number(all)} sent`));
+
+/** Each bot's command has an id that a retry repeats, so none gets it twice. Gives the failures. */
+async function send(batch, botIds, command, life, closed) {
+  const waiting = botIds.entries();
+  const failures = [];
+  let isOutage = false;
+
+  async function work() {
+    for (const [place, bot_id] of waiting) {
+      if (closed.aborted || isOutage) return;
+      if (batch.sent.has(bot_id)) continue;
+      const own = { command_id: `${batch.id}-${place}`, expires_at: new Date(now() + life * 1000) };
+      const error = await post("commands", { ...command, ...own, bot_id }).then(
+        () => null,
+        (error) => error,
+      );
+      if (!error || error.status === 409) batch.sent.add(bot_id);
+      else failures.push(`${bot_id}: ${error.message.replace(/\.?$/, ".")}`);
+      isOutage ||= error?.isOutage;
+      redraw();
+    }
+  }
+
+  await Promise.all(Array.from({ length: AT_ONCE }, work));
+  return failures;
+}
