@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import fleet, jobs, signals
+from . import dashboard, fleet, jobs, signals
 
 BENCHMARKS = {
     "rebuild": fleet.rebuild,
@@ -16,6 +16,7 @@ BENCHMARKS = {
     "latency": signals.latency,
     "snapshot": jobs.snapshot,
     "audience": jobs.audience,
+    "dashboard": dashboard.fleet_view,
 }
 
 

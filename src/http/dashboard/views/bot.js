@@ -21,7 +21,7 @@ export function bot(page, id) {
   const watch = (load, on, every) => page.watch(load, { on, about, every });
 
   const status = watch((get) => get(url()), ["fleet", "instances"], 3000);
-  const mute = watch((get) => get(url("/mute")), ["incidents"]);
+  const mute = watch((get) => get(url("/mute")), ["fleet"]);
   const keys = watch((get) => get(url("/keys")), ["fleet"]);
   const instances = watch((get) => get("api/v1/instances"), ["instances"]);
   const commands = watch(

@@ -23,7 +23,7 @@ export function incidents(page) {
         ...page.listing(50, "kind", "bot_id"),
         status: status() === "all" ? null : status(),
       }),
-    { on: ["incidents"] },
+    { on: ["incidents", "fleet"] },
   );
   return () => [
     ui.heading("Incidents"),
@@ -46,7 +46,7 @@ export function incidents(page) {
         columns: [
           ["Status", state],
           ["Incident", what, "prose"],
-          ["Bot", (incident) => ui.botLink(incident.bot_id), "wide name"],
+          ["Bot", whose, "wide name"],
           ["Opened", (incident) => ui.when(incident.opened_at), "wide end age"],
           ui.actionsColumn(actions),
         ],
@@ -56,6 +56,10 @@ export function incidents(page) {
 }
 
 const state = ({ status, muted }) => h("span.marks", ui.badge(status), muted && ui.chip("Muted"));
+
+/** A dead letter's is its signal's source, which need not be a bot that we know. */
+const whose = ({ kind, bot_id }) =>
+  kind === "dead_letter" ? ui.link(bot_id, ["signals"], { source: bot_id }) : ui.botLink(bot_id);
 
 function what({ kind, summary, acknowledged_by, acknowledged_at, resolved_at }) {
   return ui.twoLines(summary, [

@@ -1,7 +1,7 @@
 // The dialog that sends one command to one bot or to many.
 
 import { ask, choiceField, field, fieldGrid, parseJson } from "../lib/actions.js";
-import { newId, now, post } from "../lib/api.js";
+import { get, newId, now, post } from "../lib/api.js";
 import { h, redraw } from "../lib/dom.js";
 import { count, number } from "../lib/format.js";
 import { hint, meter } from "../lib/parts.js";
@@ -81,17 +81,28 @@ async function send(batch, botIds, command, life, closed) {
       if (closed.aborted || isOutage) return;
       if (batch.sent.has(bot_id)) continue;
       const own = { command_id: `${batch.id}-${place}`, expires_at: new Date(now() + life * 1000) };
-      const error = await post("commands", { ...command, ...own, bot_id }).then(
-        () => null,
-        (error) => error,
-      );
-      if (!error || error.status === 409) batch.sent.add(bot_id);
-      else failures.push(`${bot_id}: ${error.message.replace(/\.?$/, ".")}`);
-      isOutage ||= error?.isOutage;
+      try {
+        await issue({ ...command, ...own, bot_id });
+        batch.sent.add(bot_id);
+      } catch (error) {
+        failures.push(`${bot_id}: ${error.message.replace(/\.?$/, ".")}`);
+        isOutage ||= error.isOutage;
+      }
       redraw();
     }
   }
 
   await Promise.all(Array.from({ length: AT_ONCE }, work));
   return failures;
+}
+
+/** A conflict is no failure if it is with an earlier try, whose answer was lost. */
+async function issue(command) {
+  try {
+    await post("commands", command);
+  } catch (error) {
+    const found =
+      error.status === 409 && (await get(`commands/${command.command_id}`).catch(() => null));
+    if (!found) throw error;
+  }
 }
