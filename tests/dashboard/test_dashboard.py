@@ -30,7 +30,8 @@ pytestmark = needs_chromium
 MARKUP = "<img src=x onerror=alert(1)><b>&amp;"
 BOT_THAT_PRINTS_ITS_CONFIG = """\
 import json, os, time
-print(*json.load(open(os.environ["BOTPLANE_CONFIG"])).get("say", ["Started"]), sep="\\n", flush=True)
+for line in json.load(open(os.environ["BOTPLANE_CONFIG"])).get("say", ["Started"]):
+    print(line, flush=True)
 time.sleep(3600)
 """
 
@@ -202,7 +203,7 @@ def test_the_fleet_changes_live_and_keeps_what_the_operator_is_doing(admin, serv
     press(page, "Bot")
     expect(row(page, tag)).to_contain_text([f"{tag}-b", f"{tag}-a"])
 
-    page.get_by_role("button", name=re.compile("^Stopped 1$")).click()
+    page.get_by_role("button", name="Stopped").click()
     expect(page.locator("tbody a")).to_have_text([f"{tag}-a"])
     page.locator("tbody a").click()
     expect(page.get_by_role("heading", level=1)).to_have_text(f"{tag}-a")
@@ -363,7 +364,9 @@ def test_a_model_is_set_up_and_its_decision_stands_beside_another(admin, server)
         server.submit(source=MARKUP)
         row(page, MARKUP).get_by_role("link").click()
         expect(page.get_by_role("article")).to_contain_text(["baseline"])
-    expect(page.get_by_role("article")).to_contain_text(["baseline", f"ATR × 2{MARKUP}"])
+    expect(page.get_by_role("article")).to_contain_text(
+        ["baseline", f"ATR \N{MULTIPLICATION SIGN} 2{MARKUP}"]
+    )
     stages = ["Stored", "Market data", "baseline decided", "deepseek decided", "Published"]
     expect(panel(page, "Stages").get_by_role("listitem")).to_contain_text(stages)
     quick, slow = (bar.bounding_box() for bar in page.locator(".stages .bar").all()[2:4])
@@ -515,7 +518,9 @@ def test_settings_are_saved_and_a_bot_subscribes_to_an_account(admin, server):
     admin.open(f"bots/{bot_id}")
     press(page, "Subscribe")
     answer(page, "Save", {"Tickers": '{"AAPL": {"quantity": 10}}'})
-    expect(row(panel(page, "Subscriptions"), "tradier 42")).to_contain_text("AAPL × 10")
+    expect(row(panel(page, "Subscriptions"), "tradier 42")).to_contain_text(
+        "AAPL \N{MULTIPLICATION SIGN} 10"
+    )
 
 
 def test_the_log_is_browsed_and_a_projection_rebuilt(admin, server):
@@ -546,11 +551,11 @@ def test_the_log_is_browsed_and_a_projection_rebuilt(admin, server):
 def test_it_says_when_it_is_disconnected_and_recovers_by_itself(admin, server):
     page = admin.open(f"bots?q={(bot_id := unique())}")
     expect(page.get_by_text("No bot matches.")).to_be_visible()
-    expect(page.locator(".connection")).to_have_text("Live")
+    expect(page.locator(".connection")).to_have_text("Connected")
     server.stop()
     expect(page.get_by_role("alert")).to_contain_text("Disconnected")
     server.start().beat(bot_id)
     expect(row(page, bot_id)).to_be_visible()
-    expect(page.locator(".connection")).to_have_text("Live")
+    expect(page.locator(".connection")).to_have_text("Connected")
     expect(page.get_by_role("alert")).to_have_count(0)
     assert all("Failed to load resource" in each for each in admin.take_complaints())

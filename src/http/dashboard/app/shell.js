@@ -8,7 +8,7 @@ import { badge, link } from "../lib/parts.js";
 import { routesFor } from "./routes.js";
 
 export function shell({ me, demo, route, incidents, outage, signOut }, content) {
-  const connection = outage ? "disconnected" : me?.role === "admin" ? "live" : "connected";
+  const connection = outage ? "disconnected" : "connected";
   return h(
     "div.shell",
     h("button.skip", { onclick: () => document.querySelector("main").focus() }, "Skip to content"),

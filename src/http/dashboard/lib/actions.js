@@ -11,6 +11,7 @@ let dialog = null;
 let serial = 0;
 let afterAction = async () => {};
 
+/** Not after one that only opens a dialog. */
 export function afterEachAction(callback) {
   afterAction = callback;
 }
@@ -32,15 +33,16 @@ function dismiss(key) {
 async function perform(element, action, failed = (error) => toast(error.message, "bad")) {
   if (element.ariaBusy) return;
   element.ariaBusy = "true";
+  let outcome;
   try {
-    const news = await action();
+    const news = await (outcome = action());
     if (typeof news === "string") toast(news);
   } catch (error) {
     failed(error);
   }
   element.ariaBusy = null;
   redraw();
-  afterAction();
+  if (outcome instanceof Promise) afterAction();
 }
 
 /** An `action` that gives a text has it shown. */

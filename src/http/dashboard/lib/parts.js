@@ -6,7 +6,7 @@ import { number, span, utc, words } from "./format.js";
 import { href } from "./page.js";
 
 const TONES = Object.entries({
-  good: "running connected published completed ok healthy enabled active follow_enter live",
+  good: "running connected published completed ok healthy enabled active follow_enter",
   warn: "stale_heartbeat acknowledged reconnecting rejected expired retrying tighten_stop",
   bad: "error failed open unhealthy rejected_expired rejected_duplicate",
   busy: "creating stopping restarting connecting enqueued enriched pending accepted follow_exit",
@@ -91,9 +91,10 @@ export function tabs(label, current, all) {
 
 /**
  * A column is `[title, cell, classes, sorting]`. The class `wide` leaves it out on a phone, `end`
- * aligns it right, and `prose` gives it the spare room.
+ * aligns it right, and `prose` gives it the spare room. On a phone, `stacked` rows give their prose
+ * a line of its own.
  */
-export function table(rows, { key, columns, none, selected }) {
+export function table(rows, { key, columns, none, selected, stacked }) {
   if (!rows.length) return empty(none);
   const shown = columns.filter(Boolean);
   const head = ([title, , classes, sorting]) =>
@@ -110,6 +111,7 @@ export function table(rows, { key, columns, none, selected }) {
     );
   return h(
     "div.scroller",
+    { class: stacked && "stacked" },
     h("table", h("thead", h("tr", shown.map(head))), h("tbody", rows.map(line))),
   );
 }

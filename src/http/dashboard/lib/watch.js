@@ -47,8 +47,8 @@ export class Watch {
 
   /** Drops the request under way, whose answer would be to an older question. */
   refreshIn(delay) {
-    this.stop();
-    this.#timer = setTimeout(() => this.refresh(), delay);
+    this.#restUntil = 0;
+    this.#startIn(delay);
   }
 
   async refresh() {
@@ -85,6 +85,11 @@ export class Watch {
   #plan() {
     if (this.#paused || document.hidden) return;
     const soonest = Math.max(SETTLE_MS, this.#restUntil - performance.now());
-    this.refreshIn(this.error?.isOutage ? RETRY_MS : this.#owed ? soonest : this.every);
+    this.#startIn(this.error?.isOutage ? RETRY_MS : this.#owed ? soonest : this.every);
+  }
+
+  #startIn(delay) {
+    this.stop();
+    this.#timer = setTimeout(() => this.refresh(), delay);
   }
 }

@@ -40,7 +40,8 @@ export function bot(page, id) {
   const actions = (bot) => [
     mute.value && muteButton(id, mute.value.muted),
     button("Rename", () => rename(url(), bot)),
-    !managed() &&
+    instances.value &&
+      !managed() &&
       confirmButton(
         "Delete",
         `Delete ${bot.name}?`,

@@ -30,13 +30,14 @@ export function deadLetters(page) {
       ),
       ui.pagedTable(page, list, {
         key: (letter) => letter.id,
+        stacked: true,
         none: "No dead letters.",
         columns: [
           ["Reason", reason, "prose"],
           ["Signal", (l) => ui.link(l.event_id.slice(0, 8), ["signals", l.event_id]), "wide"],
           ["Stage", (l) => words(l.stage), "wide"],
           ["Retries", (l) => l.retry_count, "wide end"],
-          ["Given up", (l) => ui.when(l.created_at), "wide end age"],
+          ["Given up", (l) => ui.when(l.created_at), "end age"],
           ui.actionsColumn(actions),
         ],
       }),

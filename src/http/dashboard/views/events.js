@@ -5,7 +5,7 @@ import { h } from "../lib/dom.js";
 import * as ui from "../lib/parts.js";
 
 const MAX_GIST = 200;
-const IDS = /^id$|_id$/;
+const BOOKKEEPING = /^(id|at|about|source|life|pinned|generation|accepted)$|_id$/;
 
 export const eventTable = ({ withBot }) => ({
   key: (event) => `${event.domain}:${event.seq}`,
@@ -19,10 +19,12 @@ export const eventTable = ({ withBot }) => ({
   ],
 });
 
+const isPlain = (value) => typeof value !== "object" && value !== "" && value !== "[redacted]";
+
 /** Its plain values. The rest is a click away. */
 function gist(data) {
   return Object.entries(data)
-    .filter(([name, value]) => typeof value !== "object" && value !== "" && !IDS.test(name))
+    .filter(([name, value]) => isPlain(value) && !BOOKKEEPING.test(name))
     .map(([name, value]) => `${name}: ${value}`)
     .join(" · ")
     .slice(0, MAX_GIST);

@@ -42,12 +42,13 @@ export function incidents(page) {
       ),
       ui.pagedTable(page, list, {
         key: (incident) => incident.id,
+        stacked: true,
         none: status() === "all" ? "No incidents." : `No ${status()} incidents.`,
         columns: [
           ["Status", state],
           ["Incident", what, "prose"],
           ["Bot", whose, "wide name"],
-          ["Opened", (incident) => ui.when(incident.opened_at), "wide end age"],
+          ["Opened", (incident) => ui.when(incident.opened_at), "end age"],
           ui.actionsColumn(actions),
         ],
       }),

@@ -83,7 +83,15 @@ function history(changes) {
   return h(
     "figure.history",
     h("div", { role: "img", "aria-label": label }, changes.map(stretch)),
-    h("figcaption.minor", ui.when(changes[0].timestamp), h("span", "now")),
+    h(
+      "figcaption.minor",
+      ui.when(changes[0].timestamp),
+      h(
+        "span.marks",
+        [...new Set(changes.map(({ to }) => to))].map((to) => ui.badge(to)),
+      ),
+      h("span", "now"),
+    ),
   );
 }
 

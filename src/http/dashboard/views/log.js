@@ -58,6 +58,7 @@ function rejected(page) {
     ui.toolbar(ui.choiceFilter(page, "domain", "Domain", DOMAINS)),
     ui.pagedTable(page, list, {
       key: (message) => `${message.domain}:${message.seq}`,
+      stacked: true,
       none: "No message has been set aside.",
       columns: [
         ["Subject", (message) => ui.code(message.subject), "name"],

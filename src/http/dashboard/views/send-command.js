@@ -14,6 +14,7 @@ const LIVES = [
 ];
 const AT_ONCE = 3;
 const NAMED = 8;
+const ABOUT_ONE_BOT = [404, 409];
 
 /** The bots are fixed before the question is asked, so those who get it are those who were shown. */
 export function askForCommand(botIds, whenSent) {
@@ -74,11 +75,11 @@ const progress = (sent, all) =>
 async function send(batch, botIds, command, life, closed) {
   const waiting = botIds.entries();
   const failures = [];
-  let isOutage = false;
+  let isHopeless = false;
 
   async function work() {
     for (const [place, bot_id] of waiting) {
-      if (closed.aborted || isOutage) return;
+      if (closed.aborted || isHopeless) return;
       if (batch.sent.has(bot_id)) continue;
       const own = { command_id: `${batch.id}-${place}`, expires_at: new Date(now() + life * 1000) };
       try {
@@ -86,7 +87,7 @@ async function send(batch, botIds, command, life, closed) {
         batch.sent.add(bot_id);
       } catch (error) {
         failures.push(`${bot_id}: ${error.message.replace(/\.?$/, ".")}`);
-        isOutage ||= error.isOutage;
+        isHopeless ||= !ABOUT_ONE_BOT.includes(error.status);
       }
       redraw();
     }
