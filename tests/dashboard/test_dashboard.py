@@ -34,6 +34,10 @@ for line in json.load(open(os.environ["BOTPLANE_CONFIG"])).get("say", ["Started"
     print(line, flush=True)
 time.sleep(3600)
 """
+WITHOUT_POLLING = """{
+    const start = setTimeout;
+    window.setTimeout = (callback, ms) => (ms >= 5000 ? 0 : start(callback, ms));
+}"""
 
 
 class Everything(Desk, Host):
@@ -209,6 +213,35 @@ def test_the_fleet_changes_live_and_keeps_what_the_operator_is_doing(admin, serv
     expect(page.get_by_role("heading", level=1)).to_have_text(f"{tag}-a")
     page.go_back()
     expect(page.locator("tbody a")).to_have_text([f"{tag}-a"])
+
+
+def test_changes_come_by_the_stream_which_a_hidden_tab_gives_back(admin, browser, server):
+    def set_hidden(hidden):
+        page.evaluate(
+            """value => {
+                Object.defineProperty(document, "hidden", { value, configurable: true });
+                document.dispatchEvent(new Event("visibilitychange"));
+            }""",
+            hidden,
+        )
+
+    tag = unique()
+    with Visitor(browser, server, storage_state=admin.context.storage_state()) as visitor:
+        page = visitor.page
+        page.add_init_script(WITHOUT_POLLING)
+        with page.expect_response(lambda response: "/live" in response.url):
+            page.goto(f"/#/bots?q={tag}")
+        for number in range(1, 4):  # more than opening the stream alone would fetch
+            server.admin.put(bot_path(f"{tag}-{number}")).raise_for_status()
+            expect(row(page, tag)).to_have_count(number)
+
+        with page.expect_event("requestfailed", lambda request: "/live" in request.url):
+            set_hidden(True)
+        server.admin.put(bot_path(f"{tag}-4")).raise_for_status()
+        with page.expect_response(lambda response: "/live" in response.url):
+            set_hidden(False)
+        expect(row(page, tag)).to_have_count(4)
+        assert visitor.complaints == []
 
 
 def test_a_bot_with_any_id_has_a_page(admin, server):

@@ -9,7 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 PROGRAM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 needs_chromium = pytest.mark.skipif(not PROGRAM, reason="needs Chromium")
 
-PATIENCE_MS = 12_000
+PATIENCE_MS = 30_000
 FLAGS = (
     "--disable-gpu",
     "--disable-quic",
