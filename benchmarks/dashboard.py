@@ -17,7 +17,7 @@ from .figures import ROUNDS, Figure
 from .fleet import fill, heartbeat
 
 FLEETS = (10_000, 100)
-HEARTBEAT_SECONDS = 10
+HEARTBEAT_SECONDS = 30
 WATCH_SECONDS = 10
 CLICKS = 20
 
@@ -68,8 +68,8 @@ def heartbeating(server: Server, bots: int) -> Iterator[None]:
         wire.close()
 
 
-def visit(browser: Browser, server: Server, bots: int) -> dict[str, float]:
-    with heartbeating(server, bots), Visitor(browser, server) as visitor:
+def visit(browser: Browser, server: Server) -> dict[str, float]:
+    with Visitor(browser, server) as visitor:
         page = visitor.sign_in().page
         boxes = page.locator("tbody input")
         boxes.first.wait_for()
@@ -96,17 +96,18 @@ def visit(browser: Browser, server: Server, bots: int) -> dict[str, float]:
             "requests": requests * 60 / WATCH_SECONDS,
         }
         assert not visitor.complaints, visitor.complaints
-    server.settle()
+    assert server.get("/api/v1/fleet/summary")["degraded"] == 0
     return figures
 
 
 def fleet_view(home: Path) -> Iterator[Figure]:
+    """Both fleets heartbeat throughout, so the browser has the same share of the cores for each."""
     with ExitStack() as stack:
         servers = {bots: stack.enter_context(Server(home / str(bots))) for bots in FLEETS}
         for bots, server in servers.items():
             fill(server, bots, each=1)
-            server.start()
+            stack.enter_context(heartbeating(server.start(), bots))
         browser = stack.enter_context(chromium())
-        rounds = [[visit(browser, servers[n], n) for n in FLEETS] for _ in range(ROUNDS + 1)][1:]
+        rounds = [[visit(browser, servers[n]) for n in FLEETS] for _ in range(ROUNDS + 1)][1:]
     for name, (work, unit) in WORKS.items():
         yield Figure(work, unit, *([pair[side][name] for pair in rounds] for side in (0, 1)))
