@@ -125,6 +125,8 @@ MAY = {
     "GET /api/v1/health": EVERYONE,
     "GET /api/v1/ready": EVERYONE,
     "GET /api/v1/metrics": READERS,
+    "GET /": EVERYONE,
+    "GET /dashboard/{folder}/{name}": EVERYONE,
     "GET /api/v1/about": EVERYONE,
     "GET /openapi.json": EVERYONE,
     "GET /asyncapi.json": EVERYONE,
