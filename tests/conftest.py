@@ -1,5 +1,7 @@
+import gc
 import itertools
 import os
+from collections import Counter
 from contextlib import ExitStack
 
 import pytest
@@ -12,7 +14,9 @@ from botplane.runtime import logs
 
 pytest.register_assert_rewrite("tests.support")
 
-from tests.support.backends import plain_nats, plain_postgres  # noqa: E402
+from tests.support.backends import copy_folder, fresh_folder, plain_nats, plain_postgres  # noqa: E402
+from tests.support.forks import fork_server  # noqa: E402
+from tests.support.once import run_folder  # noqa: E402
 from tests.support.server import Server  # noqa: E402
 
 settings.register_profile(
@@ -24,8 +28,38 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-
 logs.configure("warning", "console")
+gc.set_threshold(50_000, 10, 10)
+
+LONGEST = (
+    "instances/test_reconciler",
+    "signals/test_durability",
+    "runtime/test_up",
+    "ssh/test_rotation",
+    "log/test_replay",
+)
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        stack.enter_context(fork_server(run_folder()))
+
+
+def pytest_collection_modifyitems(items):
+    """Long files first, so that the workers end together. Few tests tend to mean slow ones."""
+    sizes = Counter(item.path for item in items)
+
+    def turn(item):
+        name = f"{item.path.parent.name}/{item.path.stem}"
+        return LONGEST.index(name) if name in LONGEST else len(LONGEST) + sizes[item.path]
+
+    items.sort(key=lambda item: (turn(item), item.path))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection walks the loaded modules again
 
 
 def pytest_sessionfinish(session):
@@ -39,7 +73,7 @@ def pytest_sessionfinish(session):
 def server(tmp_path_factory):
     """Shared by the tests that keep to bots of their own and break nothing."""
     with Server(tmp_path_factory.mktemp("shared")) as running:
-        yield running.start(cold=True)
+        yield running.start()
         assert "Traceback" not in running.output
 
 
@@ -53,7 +87,8 @@ def new_server(tmp_path):
 
 @pytest.fixture(scope="session")
 def new_database(tmp_path_factory):
-    with plain_postgres(tmp_path_factory.mktemp("postgres")) as make:
+    copy_folder(fresh_folder("password"), folder := tmp_path_factory.mktemp("postgres"))
+    with plain_postgres(folder, "password") as make:
         yield make
 
 

@@ -96,11 +96,11 @@ class Replay:
             # A copy that a crash interrupts is thrown away, so only the swap need wait for disk.
             await self._connection.execute(text("SET synchronous_commit = off"))
         at = await self._commit_until(Checkpoint(head.origin, 0), until)
+        if not at.position:
+            return at  # statistics would have the planner count on the tables staying empty
+        tables = (f'"{self._copy.schema}"."{table.name}"' for table in self._projection.data_tables)
         async with self._connection.begin():
-            for table in self._projection.data_tables:
-                await self._connection.execute(
-                    text(f'ANALYZE "{self._copy.schema}"."{table.name}"')
-                )
+            await self._connection.execute(text(f"ANALYZE {', '.join(tables)}"))
         return await self._commit_until(at, until)
 
     async def _commit_until(self, at: Checkpoint, until: int | None) -> Checkpoint:
@@ -179,8 +179,10 @@ async def replaying(database: Database, log: Log, projection: Projection) -> Asy
             yield Replay(connection, log, projection)
             async with connection.begin():
                 await connection.execute(select(func.pg_advisory_unlock_all()))
-        finally:
+                await connection.execute(text("RESET synchronous_commit"))
+        except BaseException:
             await connection.invalidate()  # the session's lock and settings end with it
+            raise
 
 
 class Replays:

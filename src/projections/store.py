@@ -3,9 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
-from sqlalchemy import bindparam, func, select, text
+from sqlalchemy import bindparam, func, make_url, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 from sqlalchemy.schema import CreateIndex, CreateSchema, CreateTable, DropSchema
 
@@ -18,6 +19,9 @@ from .writer import Row, Writer, among
 
 _MAX_SUBJECT_BYTES = 2000  # an index entry holds 2,704
 _BETWEEN_BREATHS = 100
+_ALL_EXIST = text(
+    "SELECT every(to_regclass(name) IS NOT NULL) FROM unnest(CAST(:tables AS text[])) AS name"
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,20 @@ def rebuild_schema(projection: Projection) -> str:
     return f"{projection.schema}_rebuild"
 
 
+@cache
+def _definition(projection: Projection, schema: str) -> str:
+    """The schema with its tables and indexes, as one statement."""
+    tables = projection.metadata.sorted_tables
+    indexes = (index for table in tables for index in table.indexes)
+    parts = [CreateSchema(schema), *map(CreateTable, tables), *map(CreateIndex, indexes)]
+    how: dict[str, Any] = {
+        "dialect": make_url("postgresql+asyncpg://").get_dialect()(),
+        "schema_translate_map": {projection.schema: schema},
+        "render_schema_translate": True,
+    }
+    return "\n".join(str(part.compile(**how)) for part in parts)
+
+
 class Store:
     """Transactions are the caller's, except in `commit`."""
 
@@ -83,11 +101,7 @@ class Store:
 
     async def create(self, origin: str) -> None:
         await self.drop()
-        await self.connection.execute(CreateSchema(self.schema))
-        for table in self.projection.metadata.sorted_tables:
-            await self.writer.execute(CreateTable(table))
-            for index in table.indexes:
-                await self.writer.execute(CreateIndex(index))
+        await self.connection.exec_driver_sql(_definition(self.projection, self.schema))
         start = self.projection.checkpoint.insert().values(origin=origin, position=0)
         await self.writer.execute(start)
 
@@ -103,8 +117,7 @@ class Store:
     async def checkpoint(self, *, lock: bool = False) -> Checkpoint | None:
         """None if any of the tables is missing."""
         tables = [f'"{self.schema}"."{t.name}"' for t in self.projection.metadata.sorted_tables]
-        exist = select(*(func.to_regclass(table).is_not(None) for table in tables))
-        if not all((await self.connection.execute(exist)).one()):
+        if not await self.connection.scalar(_ALL_EXIST, {"tables": tables}):
             return None
         query = self.projection.checkpoint.select()
         row = (await self.writer.execute(query.with_for_update() if lock else query)).first()

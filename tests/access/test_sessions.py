@@ -1,7 +1,6 @@
 """Users, sessions, and how soon a change to either takes effect."""
 
 import json
-import subprocess
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -166,10 +165,7 @@ def test_the_first_admin_throttling_https_restarts_and_the_command_line(new_serv
     assert attempt(server, "admin", "counts only once").status_code == 401
 
     def user(*arguments, typed=""):
-        command = [*server.command, "user", *arguments]
-        return subprocess.run(
-            command, input=typed, env=server.environment, capture_output=True, text=True
-        )
+        return server.cli("user", *arguments, typed=typed)
 
     assert user("add", "ada", "--role", "admin", typed="her password\n").returncode == 0
     assert log_in(server, "ada", "her password").get(ME).json()["role"] == "admin"

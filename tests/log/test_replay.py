@@ -72,7 +72,7 @@ def test_a_restart_without_the_database_gives_the_same_answers_from_the_first(bu
     before = answers(busy)
     busy.stop()
     shutil.rmtree(busy.data / "postgres")
-    busy.start(ready=False)
+    busy.start(ready=False, cold=True)
     first = eventually(lambda: busy.get("/bots"))
     assert first["total"] == BOTS
     assert answers(busy) == before

@@ -1,18 +1,14 @@
 """NATS and Postgres with no botplane on top: for tests of its parts, and as outside servers."""
 
 import asyncio
-import atexit
 import json
-import shutil
+import os
 import socket
 import subprocess
-import tempfile
 import threading
 import uuid
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
 
 import asyncpg
 
@@ -20,6 +16,7 @@ from botplane.runtime import ports
 from botplane.runtime.embedded import nats
 from botplane.runtime.embedded.postgres import Postgres
 
+from .once import made_once
 from .waiting import eventually
 
 
@@ -85,11 +82,21 @@ def plain_postgres(folder, password="password"):
         thread.join()
 
 
-@cache
-def fresh_folder():
+def fresh_folder(password=None):
     """A data folder that holds an empty Postgres cluster and its password, and nothing else."""
-    folder = Path(tempfile.mkdtemp(prefix="botplane-"))
-    atexit.register(shutil.rmtree, folder)
-    with plain_postgres(folder, password := uuid.uuid4().hex):
-        (folder / "secrets.json").write_text(json.dumps({"postgres_password": password}))
-    return folder
+
+    def fill(folder):
+        with plain_postgres(folder, chosen := password or uuid.uuid4().hex):
+            (folder / "secrets.json").write_text(json.dumps({"postgres_password": chosen}))
+        # Only a loss of power could tell the difference, or a benchmark.
+        if "PYTEST_VERSION" in os.environ:
+            with (folder / "postgres" / "postgresql.conf").open("a") as config:
+                config.write("fsync = off\n")
+
+    return made_once(f"fresh-{password}", fill)
+
+
+def copy_folder(source, target):
+    """At a third of what `shutil.copytree` costs for a cluster's thousand files."""
+    target.mkdir(parents=True, exist_ok=True)
+    subprocess.run(["cp", "-Rp", f"{source}/.", target], check=True)

@@ -6,6 +6,7 @@
 import json
 import threading
 import uuid
+from collections import defaultdict
 from copy import deepcopy
 
 from .cluster_api import Refusal, Server
@@ -179,17 +180,20 @@ class Cluster:
                 self._terminate(pod)
                 if not self._lingering:
                     self._drop(pod)
+        pods = defaultdict(list)
+        for pod in self._all("Pod"):
+            pods[pod["metadata"]["generateName"][:-1]].append(pod)
         for deployment in self._all("Deployment"):
-            self._run(deployment)
+            self._run(deployment, pods[deployment["metadata"]["name"]])
         volumes = [volume for pod in self._all("Pod") for volume in pod["spec"]["volumes"]]
         used = {volume.get("persistentVolumeClaim", {}).get("claimName") for volume in volumes}
         for claim in self._all(CLAIM):
             if _terminating(claim) and claim["metadata"]["name"] not in used:
                 self._drop(claim)
 
-    def _run(self, deployment):
+    def _run(self, deployment, pods):
         name, template = deployment["metadata"]["name"], deployment["spec"]["template"]
-        reason, pods = self._broken.get(name), self.pods(name)
+        reason = self._broken.get(name)
         if reason == "ReplicaFailure":
             while pods:
                 self._drop(pods.pop())

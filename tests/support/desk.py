@@ -32,6 +32,14 @@ def key_of(model):
 
 
 class Desk(Server):
+    preload = (
+        *Server.preload,
+        "botplane.adapters.models.client",
+        *(f"botplane.adapters.models.dialects.{name}" for name in ("chat", "claude", "gemini")),
+        "genai_prices.data",
+        "openai.resources.chat",
+    )
+
     def __init__(self, home, **settings):
         self._stand_ins = ExitStack()
         self.exchange = self._stand_ins.enter_context(Exchange())

@@ -74,6 +74,7 @@ class LocalHost(Host):
 
 class ClusterHost(Host):
     vnc_host = "192.0.2.4"
+    preload = (*Host.preload, "botplane.adapters.instances.kubernetes.client")
 
     def __init__(self, home, **settings):
         self._stack = ExitStack()

@@ -5,7 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
+import tempfile
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -16,11 +16,12 @@ import psutil
 
 from botplane.events.signals.models import PROVIDERS
 
-from .backends import fresh_folder
+from . import forks
+from .backends import copy_folder, fresh_folder
+from .forks import BOTPLANE
+from .once import made_once
 from .waiting import eventually
 from .wire import Wire
-
-BOTPLANE = (str(Path(sys.executable).with_name("botplane")),)
 
 # No server of a test's ever has a real outside address, whatever it is asked to do.
 NOWHERE = "http://127.0.0.1:9"
@@ -58,11 +59,28 @@ def alive(process):
 
 
 class Server:
-    def __init__(self, home, command=BOTPLANE, **settings):
+    """Its commands run as forks. With `forked=False` each gets a new interpreter."""
+
+    preload = (
+        "botplane.runtime.cli",
+        "botplane.runtime.cli.remote",
+        "botplane.runtime.cli.replaying",
+        "botplane.runtime.cli.show",
+        "botplane.runtime.logs",
+        "botplane.runtime.up",
+        "botplane.adapters.ssh.connection",
+        "httpcore",
+        "sqlalchemy.dialects.postgresql.asyncpg",
+        "uvicorn.protocols.websockets.websockets_sansio_impl",
+        "uvloop",
+    )
+
+    def __init__(self, home, command=BOTPLANE, *, forked=True, **settings):
         self.home = Path(home)
         self.home.mkdir(parents=True, exist_ok=True)
         self.data = self.home / "data"
         self.command = command
+        self.forked = forked
         self.settings = {
             "BOTPLANE_DATA_DIR": self.data,
             "BOTPLANE_PORT": 0,
@@ -71,6 +89,7 @@ class Server:
         } | settings
         self.process = None
         self._clients = []
+        self._furnished = None
 
     @property
     def environment(self):
@@ -80,23 +99,35 @@ class Server:
     def output(self):
         return (self.home / "output").read_text()
 
-    def launch(self, **options):
+    def launch(self, *arguments, **options):
+        """Runs `up`, unless there are `arguments`. `options` for Popen rule out a fork."""
+        command = [*self.command, *(arguments or ["up"])]
         with (self.home / "output").open("a") as output:
-            self.process = subprocess.Popen(
-                [*self.command, "up"],
-                env=self.environment,
-                cwd=self.home,
-                stdout=output,
-                stderr=subprocess.STDOUT,
-                **options,
-            )
+            how = {"env": self.environment, "cwd": self.home, "stdout": output, "stderr": output}
+            if self._forks and not options:
+                self.process = forks.Fork(command, preload=self.preload, **how)
+            else:
+                self.process = subprocess.Popen(command, **how, **options)
+
+    @property
+    def _forks(self):
+        return self.forked and forks.can_fork(self.command, self.environment)
 
     def start(self, ready=True, cold=False, **options):
-        """Restarts keep their ports. Unless `cold`, a first start is spared running initdb."""
-        if not (cold or self.data.exists() or "BOTPLANE_DATABASE_URL" in self.settings):
-            shutil.copytree(fresh_folder(), self.data)
+        """Restarts keep their ports. Unless `cold`, no start has to run initdb."""
+        if not (cold or "BOTPLANE_DATABASE_URL" in self.settings):
+            self._furnish()
         self.launch(**options)
         return self.attach(ready)
+
+    def _furnish(self):
+        """A first start finds its tables built. One whose database was deleted, an empty one."""
+        if not self.data.exists():
+            outside = "BOTPLANE_NATS_URL" in self.settings
+            copy_folder(fresh_folder() if outside else built_folder(), self.data)
+            self._furnished = self.data
+        elif self._furnished == self.data and not (self.data / "postgres").exists():
+            copy_folder(fresh_folder() / "postgres", self.data / "postgres")
 
     def attach(self, ready=True):
         self.listening = eventually(self._listening, 120)
@@ -117,7 +148,9 @@ class Server:
             raise RuntimeError(f"botplane ended:\n{self.output}")
         with suppress(FileNotFoundError):
             note = json.loads((self.data / "botplane.json").read_text())
-            return note["pid"] in {self.process.pid, *(c.pid for c in self.children())} and note
+            if note["pid"] == self.process.pid or note["pid"] in (c.pid for c in self.children()):
+                return note
+        return None
 
     def wait_until_ready(self):
         eventually(lambda: self.anyone.get("/api/v1/ready").status_code == 200, 120)
@@ -168,15 +201,12 @@ class Server:
 
         return eventually(find)
 
-    def cli(self, *arguments):
-        return subprocess.run(
-            [*self.command, *arguments],
-            env=self.environment,
-            cwd=self.home,
-            capture_output=True,
-            text=True,
-            timeout=120,
-        )
+    def cli(self, *arguments, typed=""):
+        command = [*self.command, *arguments]
+        how = {"env": self.environment, "cwd": self.home, "timeout": 120, "input": typed}
+        if self._forks:
+            return forks.run(command, preload=self.preload, **how)
+        return subprocess.run(command, capture_output=True, text=True, **how)
 
     def nats_url(self, user="bot"):
         if outside := self.settings.get("BOTPLANE_NATS_URL"):
@@ -249,3 +279,23 @@ class Server:
                 if path.name != "secrets.json" and secret.encode() in path.read_bytes():
                     places.append(path)
         return places
+
+
+def built_folder():
+    """`fresh_folder` with empty streams and their tables. It has no event, user, key or token."""
+
+    def fill(folder):
+        copy_folder(fresh_folder(), folder)
+        with tempfile.TemporaryDirectory() as home, Server(home, BOTPLANE_DATA_DIR=folder) as first:
+            first.data = folder
+            wire = first.start().wire("botplane")
+            first.settle()
+            streams = wire.request("$JS.API.STREAM.LIST", {})["streams"]
+            assert first.stop()[0] == 0, first.output
+        for stream in streams:
+            (stored,) = folder.glob(f"log/jetstream/*/streams/{stream['config']['name']}")
+            if stream["state"]["last_seq"]:
+                shutil.rmtree(stored)
+        shutil.copy(fresh_folder() / "secrets.json", folder)
+
+    return made_once("built", fill)

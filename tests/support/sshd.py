@@ -37,6 +37,7 @@ class Sshd:
             "HostKey": home / "host_key",
             "AuthorizedKeysFile": f"{self.keys_file} {self.keys_file}2",
             "SetEnv": f"HOME={home}",
+            "KexAlgorithms": "curve25519-sha256",  # the default takes each login far longer
             "PidFile": "none",
             "StrictModes": "no",
             "PermitUserRC": "no",
