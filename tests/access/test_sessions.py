@@ -165,7 +165,7 @@ def test_the_first_admin_throttling_https_restarts_and_the_command_line(new_serv
     assert attempt(server, "admin", "counts only once").status_code == 401
 
     def user(*arguments, typed=""):
-        return server.cli("user", *arguments, typed=typed)
+        return server.cli("user", *arguments, typed=typed, forked=False)
 
     assert user("add", "ada", "--role", "admin", typed="her password\n").returncode == 0
     assert log_in(server, "ada", "her password").get(ME).json()["role"] == "admin"

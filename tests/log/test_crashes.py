@@ -10,6 +10,7 @@ from contextlib import closing, suppress
 import httpx
 import pytest
 
+from tests.support.backends import sql
 from tests.support.server import bot_path
 from tests.support.waiting import eventually
 from tests.support.wire import Wire
@@ -69,6 +70,8 @@ def everything(server, path, **query):
 @pytest.mark.parametrize("victim", ["botplane", "nats-server", "postgres"])
 def test_nothing_acknowledged_is_lost_or_doubled(new_server, victim):
     server = new_server().start()
+    for statement in ("ALTER SYSTEM SET fsync = on", "SELECT pg_reload_conf()"):
+        sql(server.database_url, statement)
     writers = Writers(server)
     with ThreadPoolExecutor(3) as pool:
         running = [pool.submit(writers.run, kind) for kind in writers.acknowledged]

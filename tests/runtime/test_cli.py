@@ -11,8 +11,12 @@ import pytest
 from tests.support.server import bot_path, unique
 
 
+def run(server, *arguments):
+    return server.cli(*arguments, forked=False)
+
+
 def output(server, *arguments):
-    result = server.cli(*arguments)
+    result = run(server, *arguments)
     assert result.returncode == 0, result.stderr
     return result.stdout
 
@@ -42,7 +46,7 @@ def test_bots_lists_every_page_and_shows_names_as_text(server):
     assert len(json.loads(output(server, "bots", "--search", prefix, "--json"))) == 205
     table = output(server, "bots", "--search", prefix).splitlines()
     assert table[1].split()[:3] == [f"{prefix}-000", "[red]\\x1b[2J", "RUNNING"]
-    assert server.cli("bots", "--state", "asleep").stderr.startswith("botplane: state: ")
+    assert run(server, "bots", "--state", "asleep").stderr.startswith("botplane: state: ")
 
 
 def test_log_and_its_rejected_messages(server):
@@ -77,14 +81,14 @@ def test_following_the_log_misses_and_repeats_nothing_across_a_restart(new_serve
 
 
 def test_an_unknown_projection_is_refused_with_the_choices(server):
-    result = server.cli("replay", "nothing")
+    result = run(server, "replay", "nothing")
     assert result.returncode == 1
     assert "There are: heartbeats, fleet" in result.stderr
 
 
 @pytest.mark.parametrize("command", ["credentials", "status", "bots", "log", "replay"])
 def test_with_no_server_each_says_so_in_one_line(new_server, command):
-    result = new_server().cli(command)
+    result = run(new_server(), command)
     assert result.returncode == 1
     (line,) = result.stderr.splitlines()
     assert "`botplane up`" in line

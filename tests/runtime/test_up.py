@@ -12,8 +12,16 @@ import pytest
 from botplane.projections.catalog import PROJECTIONS
 from tests.support import sse
 from tests.support.backends import free_port, plain_nats, sql
-from tests.support.server import alive
+from tests.support.server import Server, alive
 from tests.support.waiting import eventually
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """One that has made its folder itself."""
+    with Server(tmp_path_factory.mktemp("cold")) as running:
+        yield running.start(cold=True)
+        assert "Traceback" not in running.output
 
 
 def mode(path):
@@ -21,7 +29,7 @@ def mode(path):
 
 
 def refusal(server):
-    result = server.cli("up")
+    result = server.cli("up", forked=False)
     assert (result.returncode, result.stdout) == (1, "")
     (line,) = result.stderr.splitlines()
     return line
@@ -29,7 +37,7 @@ def refusal(server):
 
 @pytest.mark.parametrize("signum", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_everything_even_with_a_stream_open(new_server, signum):
-    server = new_server().start()
+    server = new_server(forked=False).start()
     with sse.listen(server.admin, "/api/v1/live") as stream:
         next(stream)
         status, children = server.stop(signum)
@@ -42,7 +50,7 @@ def test_a_signal_stops_everything_even_with_a_stream_open(new_server, signum):
 
 
 def test_it_stops_even_with_both_servers_frozen(new_server):
-    server = new_server().start()
+    server = new_server(forked=False).start()
     for child in server.children():
         child.send_signal(signal.SIGSTOP)
     status, children = server.stop()
@@ -53,7 +61,7 @@ def test_it_stops_even_with_both_servers_frozen(new_server):
 @pytest.mark.parametrize("signum", [signal.SIGTERM, signal.SIGKILL])
 def test_a_first_start_that_is_interrupted_leaves_nothing_in_the_way(new_server, signum):
     server = new_server()
-    server.launch()
+    server.launch(forked=False)
     server.child("initdb")
     _, children = server.stop(signum)
     eventually(lambda: not any(map(alive, children)))

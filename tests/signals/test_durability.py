@@ -108,7 +108,7 @@ def test_rebuilding_and_redelivering_everything_calls_nobody_and_changes_nothing
     def calls():
         return len(desk.providers.calls), len(desk.exchange.requests)
 
-    desk = new_desk().start()
+    desk = new_desk().start(forked=False)  # loads the model libraries itself
     desk.enable("chatgpt", "deepseek")
     desk.providers.behave("deepseek", "overloaded")
     for symbol in ("BTC", "ETH", "NOSUCHCOIN"):

@@ -168,7 +168,7 @@ def test_a_pod_gets_its_key_and_a_rotated_one_survives_its_restart(
         sshd.start()
 
     with ClusterHost(tmp_path / "host", **ssh_settings, BOTPLANE_SSH_POD_PORT=sshd.port) as host:
-        box = new_box(host.start())
+        box = new_box(host.start(forked=False))  # loads the SSH and Kubernetes libraries itself
         host.reaches(box.instance, "running")
         start_container()
         host.cluster.pod_ip = "127.0.0.1"

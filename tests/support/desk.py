@@ -32,13 +32,7 @@ def key_of(model):
 
 
 class Desk(Server):
-    preload = (
-        *Server.preload,
-        "botplane.adapters.models.client",
-        *(f"botplane.adapters.models.dialects.{name}" for name in ("chat", "claude", "gemini")),
-        "genai_prices.data",
-        "openai.resources.chat",
-    )
+    preload = (*Server.preload, "tests.support.model_libraries")
 
     def __init__(self, home, **settings):
         self._stand_ins = ExitStack()

@@ -27,7 +27,7 @@ from pathlib import Path
 BOTPLANE = (str(Path(sys.executable).with_name("botplane")),)
 
 _ADDRESS = "TESTS_FORK_SERVER"
-_SCRIPT = (sys.executable, "-c")
+_ROOT = Path(__file__).parents[2]
 
 
 @contextmanager
@@ -36,9 +36,9 @@ def fork_server(folder):
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(address := str(folder / "forks"))
         listener.listen()
-        command = [sys.executable, "-P", __file__, str(listener.fileno())]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL}
-        with subprocess.Popen(command, pass_fds=[listener.fileno()], **pipes):
+        command = [sys.executable, "-m", __name__, str(listener.fileno())]
+        how = {"cwd": _ROOT, "stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL}
+        with subprocess.Popen(command, pass_fds=[listener.fileno()], **how):
             listener.close()
             os.environ[_ADDRESS] = address
             try:
@@ -48,8 +48,8 @@ def fork_server(folder):
 
 
 def can_fork(command, env):
-    """Not if `env` has something to say to the interpreter, which has started already."""
-    ours = tuple(command[:1]) == BOTPLANE or tuple(command[:2]) == _SCRIPT
+    """Not a script, which may need to run before the imports, nor with interpreter settings."""
+    ours = tuple(command[:1]) == BOTPLANE
     early = (name for name in env if name.startswith(("PYTHON", "LD_")))
     return ours and _ADDRESS in os.environ and all(env[n] == os.environ.get(n) for n in early)
 
@@ -173,7 +173,9 @@ def _become(request, streams):
         os.environ.update(request["env"])
         time.tzset()
         gc.enable()
-        _execute(request["command"])
+        sys.argv = request["command"]
+        sys.path[0] = str(Path(sys.argv[0]).parent)
+        runpy.run_path(sys.argv[0], run_name="__main__")
         status = 0
     except SystemExit as ending:
         if isinstance(ending.code, int | None):
@@ -190,17 +192,6 @@ def _become(request, streams):
             sys.stderr.flush()
         finally:
             os._exit(status)
-
-
-def _execute(command):
-    if tuple(command[:2]) == _SCRIPT:
-        script, sys.argv = command[2], ["-c", *command[3:]]
-        sys.path.insert(0, "")
-        main = sys.modules["__main__"] = type(sys)("__main__")
-        exec(script, vars(main))
-    else:
-        sys.argv = command
-        runpy.run_path(command[0], run_name="__main__")
 
 
 if __name__ == "__main__":

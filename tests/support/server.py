@@ -59,7 +59,7 @@ def alive(process):
 
 
 class Server:
-    """Its commands run as forks. With `forked=False` each gets a new interpreter."""
+    """Its commands run as forks. `forked=False`, here or in a call, gives a new interpreter."""
 
     preload = (
         "botplane.runtime.cli",
@@ -99,12 +99,12 @@ class Server:
     def output(self):
         return (self.home / "output").read_text()
 
-    def launch(self, *arguments, **options):
+    def launch(self, *arguments, forked=True, **options):
         """Runs `up`, unless there are `arguments`. `options` for Popen rule out a fork."""
         command = [*self.command, *(arguments or ["up"])]
         with (self.home / "output").open("a") as output:
             how = {"env": self.environment, "cwd": self.home, "stdout": output, "stderr": output}
-            if self._forks and not options:
+            if forked and self._forks and not options:
                 self.process = forks.Fork(command, preload=self.preload, **how)
             else:
                 self.process = subprocess.Popen(command, **how, **options)
@@ -114,10 +114,10 @@ class Server:
         return self.forked and forks.can_fork(self.command, self.environment)
 
     def start(self, ready=True, cold=False, **options):
-        """Restarts keep their ports. Unless `cold`, no start has to run initdb."""
+        """Restarts keep their ports. A `cold` start gets no template, and is no fork."""
         if not (cold or "BOTPLANE_DATABASE_URL" in self.settings):
             self._furnish()
-        self.launch(**options)
+        self.launch(**{"forked": not cold} | options)
         return self.attach(ready)
 
     def _furnish(self):
@@ -201,10 +201,10 @@ class Server:
 
         return eventually(find)
 
-    def cli(self, *arguments, typed=""):
+    def cli(self, *arguments, typed="", forked=True):
         command = [*self.command, *arguments]
         how = {"env": self.environment, "cwd": self.home, "timeout": 120, "input": typed}
-        if self._forks:
+        if forked and self._forks:
             return forks.run(command, preload=self.preload, **how)
         return subprocess.run(command, capture_output=True, text=True, **how)
 
