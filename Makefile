@@ -11,7 +11,7 @@ run: .venv/run
 	@exec $(BIN)/botplane up $(ARGS)
 
 test: .venv/dev
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -33,10 +33,16 @@ gc.set_threshold(50_000, 10, 10)
 
 LONGEST = (
     "instances/test_reconciler",
-    "signals/test_durability",
     "runtime/test_up",
+    "signals/test_durability",
     "ssh/test_rotation",
     "log/test_replay",
+    "fleet/test_watchdog",
+    "signals/test_failures",
+    "instances/test_contract",
+    "ssh/test_contract",
+    "http/test_access",
+    "signals/test_models",
 )
 
 
