@@ -67,6 +67,7 @@ class Server:
         "botplane.runtime.cli.replaying",
         "botplane.runtime.cli.show",
         "botplane.runtime.logs",
+        "botplane.runtime.roles",
         "botplane.runtime.up",
         "botplane.adapters.ssh.connection",
         "httpcore",
@@ -115,9 +116,11 @@ class Server:
 
     def start(self, ready=True, cold=False, **options):
         """Restarts keep their ports. A `cold` start gets no template, and is no fork."""
-        if not (cold or "BOTPLANE_DATABASE_URL" in self.settings):
+        if cold:
+            options.setdefault("forked", False)
+        elif "BOTPLANE_DATABASE_URL" not in self.settings:
             self._furnish()
-        self.launch(**{"forked": not cold} | options)
+        self.launch(**options)
         return self.attach(ready)
 
     def _furnish(self):
@@ -294,7 +297,7 @@ def built_folder():
             assert first.stop()[0] == 0, first.output
         for stream in streams:
             (stored,) = folder.glob(f"log/jetstream/*/streams/{stream['config']['name']}")
-            if stream["state"]["last_seq"]:
+            if stream["state"]["last_seq"] or stored.name.startswith("KV_"):
                 shutil.rmtree(stored)
         shutil.copy(fresh_folder() / "secrets.json", folder)
 
