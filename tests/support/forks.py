@@ -153,8 +153,15 @@ def _reap():
 
 
 def _keep(pid, client):
-    """Tell the client the fork's pid, and then its exit status."""
+    """Tell the client the fork's pid, and then its exit status. It ends if the client does."""
+
+    def follow_client():
+        with suppress(OSError):
+            client.recv(1)
+        os.kill(pid, signal.SIGKILL)
+
     try:
+        threading.Thread(target=follow_client).start()
         client.sendall(pid.to_bytes(4))
         client.sendall(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]).to_bytes(4, signed=True))
     finally:
