@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import bindparam, func, make_url, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
-from sqlalchemy.schema import CreateIndex, CreateSchema, CreateTable, DropSchema
+from sqlalchemy.schema import BaseDDLElement, CreateIndex, CreateSchema, CreateTable, DropSchema
 
 from ..events.base import Message, Recorded, Stream
 from ..events.errors import Invalid, UnknownEvent, printable
@@ -79,7 +79,8 @@ def _definition(projection: Projection, schema: str) -> str:
     """The schema with its tables and indexes, as one statement."""
     tables = projection.metadata.sorted_tables
     indexes = (index for table in tables for index in table.indexes)
-    parts = [CreateSchema(schema), *map(CreateTable, tables), *map(CreateIndex, indexes)]
+    parts: list[BaseDDLElement] = [CreateSchema(schema), *map(CreateTable, tables)]
+    parts += map(CreateIndex, indexes)
     how: dict[str, Any] = {
         "dialect": make_url("postgresql+asyncpg://").get_dialect()(),
         "schema_translate_map": {projection.schema: schema},

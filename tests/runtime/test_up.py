@@ -62,7 +62,7 @@ def test_it_stops_even_with_both_servers_frozen(new_server):
 def test_a_first_start_that_is_interrupted_leaves_nothing_in_the_way(new_server, signum):
     server = new_server()
     server.launch(forked=False)
-    server.child("initdb")
+    server.child("initdb", 120)
     _, children = server.stop(signum)
     eventually(lambda: not any(map(alive, children)))
     assert server.start().get("/bots")["total"] == 0

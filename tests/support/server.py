@@ -196,13 +196,13 @@ class Server:
             return psutil.Process(self.process.pid).children(recursive=True)
         return []
 
-    def child(self, name):
+    def child(self, name, seconds=20):
         def find():
             with suppress(psutil.NoSuchProcess):
                 mine = psutil.Process(self.process.pid).children()
                 return next((c for c in mine if c.name() == name and alive(c)), None)
 
-        return eventually(find)
+        return eventually(find, seconds)
 
     def cli(self, *arguments, typed="", forked=True):
         command = [*self.command, *arguments]
