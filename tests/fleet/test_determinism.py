@@ -30,6 +30,8 @@ FIELDS = {
     "heartbeats_until": st.none() | times,
     "key_id": st.sampled_from("12"),
     "digest": st.just("d"),
+    "until": st.none() | times,
+    "by": st.just("admin"),
 }
 
 
