@@ -32,6 +32,8 @@ def key_of(model):
 
 
 class Desk(Server):
+    preload = (*Server.preload, "tests.support.model_libraries")
+
     def __init__(self, home, **settings):
         self._stand_ins = ExitStack()
         self.exchange = self._stand_ins.enter_context(Exchange())
