@@ -36,3 +36,4 @@ def configure(level: str, style: str) -> None:
     )
     handler.addFilter(lambda record: "eof_received" not in str(record.msg))  # nats-py, under TLS
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.captureWarnings(True)

@@ -44,7 +44,7 @@ def test_a_quiet_bot_goes_stale_once_and_recovers_and_a_stopped_one_is_left_alon
     quick.beat("quiet", symbol="OLD")
     quick.beat("quiet", symbol="LAST")
     quick.await_timeline("quiet", "bot.first_seen", "bot.went_stale")
-    stale = quick.get(bot_path("quiet", "/timeline"))["items"][0]
+    stale = quick.get("/api/v1/log", domain="fleet", bot_id="quiet")["items"][0]
     assert stale["data"]["last"]["heartbeat"]["symbol"] == "LAST"
     silence = datetime.fromisoformat(stale["time"]) - datetime.fromisoformat(
         stale["data"]["last"]["at"]
@@ -79,7 +79,7 @@ def test_our_own_downtime_marks_no_bot_stale_until_it_has_had_time_to_be_heard(q
     assert quick.bot("alive")["degraded"]
     keep_beating_until_another_goes_stale(quick, "alive")
     assert quick.timeline("alive") == ["bot.first_seen"]
-    stale, _ = quick.get(bot_path("dead", "/timeline"))["items"]
+    stale, _ = quick.get("/api/v1/log", domain="fleet", bot_id="dead")["items"]
     assert (datetime.fromisoformat(stale["time"]) - back).total_seconds() >= THRESHOLD
 
 

@@ -679,7 +679,7 @@ async def test_the_service_account_comes_after_kubeconfig_and_before_home(
             monkeypatch.delenv(variable, raising=False)
 
 
-async def test_the_documented_role_is_exactly_what_is_used(kube, cluster):
+async def test_the_shipped_roles_are_exactly_what_is_used(kube, cluster):
     async with watched(kube, cluster):
         await kube.apply(WISH)
         await (await kube.logs(WISH.id, NAME, 1, False)).aclose()
@@ -690,6 +690,6 @@ async def test_the_documented_role_is_exactly_what_is_used(kube, cluster):
         (re.sub(r"^\w+", r"\g<0>s", kind.lower()), verbs.get(method, method.lower()))
         for method, kind, _ in cluster.calls
     }
-    page = (Path(__file__).parents[2] / "docs/kubernetes.md").read_text()
+    page = (Path(__file__).parents[2] / "deploy/kubernetes/rbac.yaml").read_text()
     rules = re.findall(r"resources: \[(.*)]\n +verbs: \[(.*)]", page)
     assert used == {(r, v) for rs, vs in rules for r in rs.split(", ") for v in vs.split(", ")}

@@ -1,5 +1,6 @@
 """`botplane up`: starting, refusing to start, and stopping."""
 
+import json
 import os
 import signal
 import socket
@@ -135,7 +136,8 @@ def test_with_its_password_lost_the_database_is_made_anew(new_server):
     server = new_server().start()
     server.beat("kept")
     server.stop()
-    (server.data / "secrets.json").unlink()
+    file = server.data / "secrets.json"
+    file.write_text(json.dumps({"BOTPLANE_SECRET_KEY": server.secrets["BOTPLANE_SECRET_KEY"]}))
     assert server.start().bot("kept")
 
 

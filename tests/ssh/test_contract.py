@@ -203,8 +203,14 @@ def test_after_ten_tries_it_has_failed_and_goes_on_slowly(box):
         }
     box.reaches("failed")
     assert box.audit(event_type="connection_failed", username="admin-token")
+
+    def incidents(status):
+        return box.host.get("/api/v1/incidents", bot_id=box.name, kind="ssh_failed", status=status)
+
+    eventually(lambda: incidents("open")["total"] == 1)
     box.sshd.start()
     assert box.post("ssh-reconnect")["success"]
+    eventually(lambda: incidents("resolved")["total"] == 1)
 
 
 def test_a_changed_host_key_is_refused_and_audited_until_an_admin_accepts_it(box):

@@ -112,4 +112,5 @@ def drain(socket, message=None):
     if message is not None:
         socket.send(message if isinstance(message, str | bytes) else json.dumps(message))
     socket.send('{"type": "ping"}')
-    return list(iter(lambda: receive(socket), {"type": "pong"}))
+    arrivals = iter(lambda: receive(socket), {"type": "pong"})
+    return [arrival for arrival in arrivals if arrival != {"type": "ping"}]  # the server's own

@@ -2,7 +2,6 @@
 
 import re
 import secrets
-import subprocess
 
 from botplane.events.sealing import new_key
 from botplane.runtime.folder import TOKENS
@@ -20,21 +19,16 @@ def shared_secrets():
 class Replica(Server):
     """`settings` name the outside servers, and hold the `shared_secrets`."""
 
+    preload = (*Server.preload, "botplane.adapters.instances.kubernetes.client")
+
     def __init__(self, home, role, **settings):
         super().__init__(home, **settings)
         self.role = role
         self.port = 0
 
-    def launch(self):
+    def launch(self, **options):
         self._starts = len(self._announced()) + 1
-        with (self.home / "output").open("a") as output:
-            self.process = subprocess.Popen(
-                [*self.command, self.role, "--port", str(self.port)],
-                env=self.environment,
-                cwd=self.home,
-                stdout=output,
-                stderr=subprocess.STDOUT,
-            )
+        super().launch(self.role, "--port", str(self.port), **options)
 
     def attach(self, ready=True):
         """Restarts keep their port."""

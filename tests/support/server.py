@@ -68,6 +68,7 @@ class Server:
         "botplane.runtime.cli.show",
         "botplane.runtime.logs",
         "botplane.runtime.roles",
+        "botplane.runtime.roles",
         "botplane.runtime.up",
         "botplane.adapters.ssh.connection",
         "httpcore",
@@ -256,9 +257,9 @@ class Server:
         return self.get(bot_path(bot_id))
 
     def timeline(self, bot_id):
-        """Event types, oldest first."""
+        """Event types, oldest first. Not the incidents, which follow in their own time."""
         entries = self.get(bot_path(bot_id, "/timeline"), limit=1000)["items"]
-        return [entry["type"] for entry in reversed(entries)]
+        return [entry["type"] for entry in reversed(entries) if entry["domain"] != "incidents"]
 
     def await_timeline(self, bot_id, *expected):
         def reached():

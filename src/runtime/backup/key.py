@@ -30,7 +30,7 @@ def check(witness: Witness | None, settings: Settings) -> None:
     """Refuse unless the key that botplane would start with is the one that sealed the log."""
     if witness is None:
         return
-    folder = DataFolder(settings.data_dir)
+    folder = DataFolder.of(settings)
     how = (
         f"set {VARIABLE} to the key of the botplane that was backed up, "
         f"or copy its secrets.json into {folder.path}"

@@ -33,7 +33,7 @@ class Place:
 
 @asynccontextmanager
 async def source(settings: Settings) -> AsyncIterator[Place]:
-    folder = DataFolder(settings.data_dir)
+    folder = DataFolder.of(settings)
     if settings.nats_url:
         place = _outside(settings)
     elif (listening := folder.listening()) is None:
@@ -53,7 +53,9 @@ async def source(settings: Settings) -> AsyncIterator[Place]:
 
 @asynccontextmanager
 async def target(settings: Settings) -> AsyncIterator[Place]:
-    folder = DataFolder(settings.data_dir)
+    folder = DataFolder.of(settings)
+    if folder.is_demo and not settings.nats_url:
+        raise CannotRun(f"{folder.path} belongs to a demo: restore into another folder")
     if settings.nats_url and folder.listening():
         raise CannotRun(f"The data folder {folder.path} is in use by another botplane")
     async with _outside(settings) if settings.nats_url else _at_rest(folder, settings) as found:
