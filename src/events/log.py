@@ -17,9 +17,15 @@ from .reader import BATCH_MESSAGES, Batch, Reader
 
 T = TypeVar("T")
 
+RESTORING = "BOTPLANE_RESTORING"
+"""A stream that exists from the start of a restore until all of it has succeeded."""
+ORIGIN = "botplane.origin"
+"""In a restored stream's metadata. Its replicas disagree about when it was created."""
+
 NO_SUCH_STREAM = 10059
 NO_SUCH_MESSAGE = 10037
 _WRONG_LAST_SEQUENCE = (10071, 10164)
+_SUBJECTS_TAKEN = 10065
 _UNSETTLED = (10005, 10008, 10058, 10118)  # too few peers, no leader, just created, offline
 _SETTLE_SECONDS = 0.25
 _OPEN_BATCHES = 16  # the broker allows 50 per stream, among all writers
@@ -30,7 +36,7 @@ class Head:
     """Where a stream ended at one moment. Times are the broker's."""
 
     origin: str
-    """When the stream was created. A position means nothing in a stream of another origin."""
+    """Its creation, or restore. A position means nothing in a stream of another origin."""
     seq: int
     messages: int
     last_time: datetime
@@ -85,9 +91,9 @@ class Log:
             for stream in self._declared:
                 await _declare(connection, stream, self.replicas)
         except BaseException as error:
-            passing = _unsettled(error, connection) and time.monotonic() < deadline
+            lost = isinstance(error, LogUnavailable) and not connection.client.is_connected
             await connection.close()
-            if passing:
+            if (lost or _unsettled(error)) and time.monotonic() < deadline:
                 return False
             raise
         self._connection = connection
@@ -107,12 +113,28 @@ class Log:
 
     async def stay_connected(self) -> None:
         """Hold a connection until it is lost. Call again for a new one."""
-        if self._connection is None:
-            await self.connect()
-        await self.connection.lost()
-        self._why_not = "the connection to NATS was lost"
-        await self.close()
-        raise LogUnavailable(self._why_not)
+        try:
+            if self._connection is None:
+                await self._reconnect()
+            await self.connection.lost()
+            raise LogUnavailable("the connection to NATS was lost")
+        except LogUnavailable as error:
+            self._why_not = error.reason
+            await self.close()
+            raise
+
+    async def _reconnect(self) -> None:
+        """A stream that lacks a leader is waited for with the others already in use."""
+        connection = await Connection.open(self._urls, self._security)
+        try:
+            for stream in self._declared:
+                while not await _settled(connection, stream, self.replicas):
+                    self._connection = connection
+                    await asyncio.sleep(_SETTLE_SECONDS)
+        except BaseException:
+            await connection.close()
+            raise
+        self._connection = connection
 
     async def close(self) -> None:
         connection, self._connection = self._connection, None
@@ -166,7 +188,7 @@ class Log:
         info = await self.connection.api(f"STREAM.INFO.{stream.name}")
         state = info["state"]
         return Head(
-            origin=info["created"],
+            origin=info["config"].get("metadata", {}).get(ORIGIN, info["created"]),
             seq=state["last_seq"],
             messages=state["messages"],
             last_time=datetime.fromisoformat(state["last_ts"]),
@@ -229,11 +251,18 @@ class Log:
                     return
 
 
-def _unsettled(error: BaseException, connection: Connection) -> bool:
-    if isinstance(error, BrokerRefused):
-        return error.code in _UNSETTLED
-    lost = isinstance(error, LogUnavailable) and not connection.client.is_connected
-    return lost or isinstance(error, NoAnswer)
+def _unsettled(error: BaseException) -> bool:
+    return error.code in _UNSETTLED if isinstance(error, BrokerRefused) else type(error) is NoAnswer
+
+
+async def _settled(connection: Connection, stream: Stream, replicas: int | None) -> bool:
+    try:
+        await _declare(connection, stream, replicas)
+    except LogUnavailable as error:
+        if _unsettled(error):
+            return False
+        raise
+    return True
 
 
 async def _declare(connection: Connection, stream: Stream, replicas: int | None) -> None:
@@ -255,9 +284,22 @@ async def _declare(connection: Connection, stream: Stream, replicas: int | None)
     except BrokerRefused as refusal:
         if refusal.code != NO_SUCH_STREAM:
             raise
-        config = {"name": stream.name, "description": stream.description, "storage": "file"}
-        # When full, refuse new messages: the default is to drop the oldest.
-        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")
+        await _create(connection, stream, needed)
     else:
         if config | needed != config:
             await connection.api(f"STREAM.UPDATE.{stream.name}", **config | needed)
+
+
+async def _create(connection: Connection, stream: Stream, needed: dict[str, Any]) -> None:
+    config = {"name": stream.name, "description": stream.description, "storage": "file"}
+    try:
+        # When full, refuse new messages: the default is to drop the oldest.
+        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")
+    except BrokerRefused as refusal:
+        if refusal.code == _SUBJECTS_TAKEN:
+            holders = await connection.api("STREAM.NAMES", subject=stream.subjects[0])
+            if RESTORING in (holders["streams"] or ()):
+                raise LogUnavailable(
+                    "a restore has not finished: wait for it, or run `botplane restore` again"
+                ) from None
+        raise

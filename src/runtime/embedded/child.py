@@ -44,6 +44,13 @@ class Child(ABC):
     async def launch(self) -> asyncio.subprocess.Process:
         """Prepare the folder, and `spawn` the server in it."""
 
+    def hear(self, line: str) -> None:  # noqa: B027
+        """Called with each line of its output."""
+
+    async def reason_to_restart(self) -> str:
+        """Wait until the server, though it runs, needs a new start."""
+        return await asyncio.Future[str]()
+
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         supervisor = Services()
@@ -111,6 +118,7 @@ class Child(ABC):
         async for raw in process.stdout:
             line = raw.decode(errors="replace").strip()[:500]
             recent.append(line)
+            self.hear(line)
             if self.ready_line in line and not ready.done():
                 ready.set_result(None)
             log = logger.warning if ready.done() and self.trouble.search(line) else logger.debug
@@ -119,11 +127,24 @@ class Child(ABC):
     async def _supervise(self) -> None:
         while True:
             if self._process and self._process.returncode is None:
-                await _exit_of(self._process)
-                logger.error("server died", server=self.name, status=self._process.returncode)
+                await self._see_out(self._process)
                 await asyncio.sleep(0.1)
             await self._start()
             logger.info("server restarted", server=self.name)
+
+    async def _see_out(self, process: asyncio.subprocess.Process) -> None:
+        died = asyncio.create_task(_exit_of(process))
+        reason = asyncio.create_task(self.reason_to_restart())
+        try:
+            await asyncio.wait([died, reason], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            died.cancel()
+            reason.cancel()
+        if process.returncode is None:
+            logger.warning("restarting server", server=self.name, reason=reason.result())
+            await self._stop()
+        else:
+            logger.error("server died", server=self.name, status=process.returncode)
 
     async def _stop(self) -> None:
         process = self._process
