@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 
 import psutil
 
-from tests.support.backends import plain_postgres
+from tests.support.backends import copy_folder, fresh_folder, plain_postgres
 from tests.support.cluster import Cluster
 from tests.support.desk import key_of
 from tests.support.exchange import Exchange
@@ -97,6 +97,7 @@ class Rig:
         self.nats = stack.enter_context(NatsCluster(self.home / "nats"))
         self.kubernetes = stack.enter_context(Cluster(self.home))
         self.providers = stack.enter_context(Providers())
+        copy_folder(fresh_folder("password"), self.home)
         settings = {
             **shared_secrets(),
             **self.nats.settings,

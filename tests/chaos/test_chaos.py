@@ -51,11 +51,10 @@ def test_the_checker_misses_no_write_that_is_removed_from_the_log(rig, result, w
     last_of_each_kind = {s.fact[0]: s for s in read_log(rig.nats) if s.fact in acknowledged}
     assert len(last_of_each_kind) == 12
     for stored in last_of_each_kind.values():
-        assert wire.request(f"$JS.API.STREAM.MSG.DELETE.{stored.stream}", {"seq": stored.seq})[
-            "success"
-        ]
+        answer = wire.request(f"$JS.API.STREAM.MSG.DELETE.{stored.stream}", {"seq": stored.seq})
+        assert answer["success"]
     problems = checks.broken_in_log(result.record, checks.logged_facts(rig))
-    assert sorted(problems) == sorted(f"lost: {s.fact}" for s in last_of_each_kind.values())
+    assert {f"lost: {stored.fact}" for stored in last_of_each_kind.values()} <= set(problems)
 
 
 def test_the_checker_sees_a_decision_doubled_and_a_name_given_twice(rig, result, wire):

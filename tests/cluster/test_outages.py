@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -25,6 +26,7 @@ from tests.support.server import BOTPLANE, bot_path, unique
 from tests.support.waiting import eventually
 
 JOB = {"role": "backend", "state": "done", "chat_id": 1, "title": "A job"}
+UNSHARE = ("unshare", "--mount", *(["--map-root-user"] if os.geteuid() else []))
 NO_ROOM = "its disk is full, or JetStream's storage limit is reached"
 
 
@@ -123,12 +125,16 @@ async def test_at_the_storage_limit_writes_are_refused_by_name_until_there_is_ro
         await log.close()
 
 
+def can_mount():
+    return shutil.which("unshare") and not subprocess.run([*UNSHARE, "true"]).returncode
+
+
+@pytest.mark.skipif(not can_mount(), reason="needs a mount namespace")
 def test_a_full_disk_gives_a_clear_refusal_and_loses_nothing(new_server, database_url):
     server = new_server(BOTPLANE_DATABASE_URL=database_url)
     (folder := server.data / "log").mkdir(parents=True, mode=0o700)
-    as_root = () if os.geteuid() == 0 else ("--map-root-user",)
     mount = 'mount -t tmpfs -o size=16m,mode=700 tmpfs "$0" && exec "$@"'
-    server.command = ("unshare", "--mount", *as_root, "sh", "-c", mount, folder, *BOTPLANE)
+    server.command = (*UNSHARE, "sh", "-c", mount, folder, *BOTPLANE)
     server.start()
     acknowledged = set()
 
