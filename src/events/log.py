@@ -266,6 +266,19 @@ async def _settled(connection: Connection, stream: Stream, replicas: int | None)
 
 
 async def _declare(connection: Connection, stream: Stream, replicas: int | None) -> None:
+    try:
+        await _configure(connection, stream, replicas)
+    except BrokerRefused as refusal:
+        if refusal.code == _SUBJECTS_TAKEN:
+            holders = await connection.api("STREAM.NAMES", subject=stream.subjects[0])
+            if RESTORING in (holders["streams"] or ()):
+                raise LogUnavailable(
+                    "a restore has not finished: wait for it, or run `botplane restore` again"
+                ) from None
+        raise
+
+
+async def _configure(connection: Connection, stream: Stream, replicas: int | None) -> None:
     """Create the stream, or correct what we depend on and leave the rest to its operator."""
     needed: dict[str, Any] = {
         "subjects": list(stream.subjects),
@@ -284,22 +297,9 @@ async def _declare(connection: Connection, stream: Stream, replicas: int | None)
     except BrokerRefused as refusal:
         if refusal.code != NO_SUCH_STREAM:
             raise
-        await _create(connection, stream, needed)
+        config = {"name": stream.name, "description": stream.description, "storage": "file"}
+        # When full, refuse new messages: the default is to drop the oldest.
+        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")
     else:
         if config | needed != config:
             await connection.api(f"STREAM.UPDATE.{stream.name}", **config | needed)
-
-
-async def _create(connection: Connection, stream: Stream, needed: dict[str, Any]) -> None:
-    config = {"name": stream.name, "description": stream.description, "storage": "file"}
-    try:
-        # When full, refuse new messages: the default is to drop the oldest.
-        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")
-    except BrokerRefused as refusal:
-        if refusal.code == _SUBJECTS_TAKEN:
-            holders = await connection.api("STREAM.NAMES", subject=stream.subjects[0])
-            if RESTORING in (holders["streams"] or ()):
-                raise LogUnavailable(
-                    "a restore has not finished: wait for it, or run `botplane restore` again"
-                ) from None
-        raise
