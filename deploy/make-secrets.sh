@@ -16,10 +16,21 @@ if [[ -e .env || -e tls ]]; then
 fi
 
 secret() {
-    local kept
+    local kept value
     kept=$(sed -n "s/.*\"$1\": \"\([^\"]*\)\".*/\1/p" <<<"$earlier")
-    echo "$1=${!1:-${kept:-${2:-$(openssl rand -hex 24)}}}"
+    value=${!1:-${kept:-${2:-$(openssl rand -hex 24)}}}
+    # A shell, Compose and kubectl all read .env, and they do not agree about quotes.
+    if [[ ! $value =~ ^[A-Za-z0-9_=+/.-]+$ ]]; then
+        echo "$1 may hold only letters, digits and _=+/.-" >&2
+        return 1
+    fi
+    echo "$1=$value"
 }
+
+if [[ $# -gt 0 && -z ${BOTPLANE_SECRET_KEY:-} && $earlier != *'"BOTPLANE_SECRET_KEY"'* ]]; then
+    echo "$1 has no sealing key: set BOTPLANE_SECRET_KEY to the one that is in use." >&2
+    exit 1
+fi
 
 draft=$(mktemp -d)
 trap 'rm -rf "$draft"' EXIT

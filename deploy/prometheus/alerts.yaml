@@ -81,8 +81,8 @@ groups:
 
       - alert: BotplaneModelFailing
         expr: |
-          sum by (model) (rate(botplane_model_calls_total{outcome!="OK"}[15m]))
-          / sum by (model) (rate(botplane_model_calls_total[15m])) > 0.5
+          sum by (model) (rate(botplane_model_calls_total{outcome!="OK"}[1h]))
+          / sum by (model) (rate(botplane_model_calls_total[1h])) > 0.5
         for: 15m
         labels: { severity: warning }
         annotations:
@@ -90,9 +90,9 @@ groups:
 
       - alert: BotplaneAlertsNotDelivered
         expr: |
-          sum by (target) (rate(botplane_alerts_total{outcome="failed"}[15m])) > 0
-          unless sum by (target) (rate(botplane_alerts_total{outcome="delivered"}[15m])) > 0
-        for: 20m
+          sum by (target) (rate(botplane_alerts_total{outcome="failed"}[1h])) > 0
+          unless sum by (target) (rate(botplane_alerts_total{outcome="delivered"}[1h])) > 0
+        for: 10m
         labels: { severity: critical }
         annotations:
           summary: The alert target {{ $labels.target }} takes no messages.

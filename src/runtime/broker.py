@@ -1,10 +1,16 @@
 """From the settings to a way of reaching NATS."""
 
+import re
 import ssl
+from pathlib import Path
 
 from ..events.connection import Security
 from .errors import CannotRun
 from .settings import Settings, reveal
+
+_CREDENTIALS = re.compile(
+    rb"BEGIN NATS USER JWT-+\n[\w.-]+\n.*BEGIN USER NKEY SEED-+\nSU[A-Z2-7]{56}\n", re.DOTALL
+)
 
 
 def urls(settings: Settings) -> list[str]:
@@ -12,8 +18,23 @@ def urls(settings: Settings) -> list[str]:
 
 
 def security(settings: Settings) -> Security:
-    credentials = str(settings.nats_creds) if settings.nats_creds else None
-    return Security(credentials, _tls(settings))
+    return Security(
+        _credentials(settings.nats_creds) if settings.nats_creds else None, _tls(settings)
+    )
+
+
+def _credentials(path: Path) -> str:
+    """nats-py would read for ever in a file that lacks a part."""
+    try:
+        parts = _CREDENTIALS.search(path.read_bytes())
+    except OSError as error:
+        raise CannotRun(f"BOTPLANE_NATS_CREDS: {error.strerror}") from None
+    if not parts:
+        raise CannotRun(
+            "BOTPLANE_NATS_CREDS: must hold a user's JWT and then its seed, as nsc writes them, "
+            "with Unix line endings"
+        )
+    return str(path)
 
 
 def _tls(settings: Settings) -> ssl.SSLContext | None:

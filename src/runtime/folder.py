@@ -26,8 +26,6 @@ TOKENS = (
     "status_token",
 )
 
-_SEALING_KEY = Settings.variable("secret_key")
-
 # Secrets that are no setting. The last is made anew at each start, for the command line.
 NATS_PASSWORD = "nats_password"
 POSTGRES_PASSWORD = "postgres_password"
@@ -106,24 +104,25 @@ class DataFolder:
         found: dict[str, str] = self._read(self.secrets_file) or {}
         return found
 
-    def complete(self, settings: Settings) -> Settings:
-        """`settings` with each unset token filled in, and the sealing key if there is one."""
+    def complete(self, settings: Settings) -> tuple[Settings, dict[str, str]]:
+        """`settings` with each unset secret filled in, from the folder or newly generated.
+
+        Nothing is written until the secrets, which come second, are given to `keep`.
+        """
         kept = self.secrets()
-        unset = [name for name in TOKENS if getattr(settings, name) is None]
+        unset = [name for name in ("secret_key", *TOKENS) if getattr(settings, name) is None]
         for name in unset:
-            kept.setdefault(Settings.variable(name), _token())
-        if settings.secret_key is None and _SEALING_KEY in kept:
-            unset.append("secret_key")
+            kept.setdefault(
+                Settings.variable(name), new_key() if name == "secret_key" else _token()
+            )
         kept.setdefault(NATS_PASSWORD, _token())
         kept.setdefault(POSTGRES_PASSWORD, _token())
         kept[CLI_TOKEN] = _token()
-        self._write(self.secrets_file, kept)
         filled = {name: SecretStr(kept[Settings.variable(name)]) for name in unset}
-        return settings.model_copy(update=filled)
+        return settings.model_copy(update=filled), kept
 
-    def generate_key(self) -> str:
-        self._write(self.secrets_file, self.secrets() | {_SEALING_KEY: (key := new_key())})
-        return key
+    def keep(self, secrets: dict[str, str]) -> None:
+        self._write(self.secrets_file, secrets)
 
     def announce(self, listening: Listening) -> None:
         self._write(self._listening_file, asdict(listening))

@@ -10,11 +10,13 @@ from .banner import banner
 from .demo import isolation
 from .embedded.nats import Nats
 from .embedded.postgres import Postgres
+from .errors import CannotRun
 from .folder import CLI_TOKEN, NATS_PASSWORD, POSTGRES_PASSWORD, TOKENS, DataFolder, Listening
+from .keys import WrongKey
 from .listeners import Listeners
 from .process import until_signalled
 from .settings import Settings, reveal
-from .wiring import assemble
+from .wiring import assemble, opened_log
 
 _BANNER_SECONDS = 3
 
@@ -34,13 +36,16 @@ async def _run(given: Settings) -> None:
             given = given.model_copy(update={"data_dir": folder.path})
             given = await stack.enter_async_context(demo.surroundings(given))
         listeners = Listeners(stack, given)
-        settings, secrets = folder.complete(given), folder.secrets()
+        settings, secrets = folder.complete(given)
 
         nats = postgres = None
         if settings.nats_url is None:
             nats = Nats(folder.log, settings, secrets[NATS_PASSWORD], reveal(settings.ingest_token))
             await stack.enter_async_context(nats.running())
             settings = settings.model_copy(update={"nats_url": SecretStr(nats.url)})
+        if given.secret_key is None and "BOTPLANE_SECRET_KEY" not in folder.secrets():
+            await _require_nothing_sealed(settings, folder)
+        folder.keep(secrets)
         if settings.database_url is None:
             postgres = Postgres(folder.postgres, secrets[POSTGRES_PASSWORD])
             await stack.enter_async_context(postgres.running())
@@ -69,3 +74,14 @@ async def _run(given: Settings) -> None:
             await stack.enter_async_context(demo.running(settings, listening))
         print(banner(listening, folder, settings, ready=plane.views.warm.is_set()), flush=True)
         await asyncio.Event().wait()
+
+
+async def _require_nothing_sealed(with_new_key: Settings, folder: DataFolder) -> None:
+    try:
+        async with opened_log(with_new_key):
+            pass
+    except WrongKey:
+        raise CannotRun(
+            "The log holds sealed secrets, but there is no sealing key: set BOTPLANE_SECRET_KEY "
+            f"to the one that it was written with, or put {folder.secrets_file} back"
+        ) from None

@@ -26,6 +26,7 @@ from ..events.catalog import STREAMS
 from ..events.errors import LogUnavailable, Unavailable
 from ..events.log import Log
 from ..events.remote import COMMANDS
+from ..events.sealing import Sealer
 from ..events.shelf import SHELF
 from ..events.signals.models import PROVIDERS
 from ..events.signals.pipeline import SIGNALS
@@ -71,19 +72,14 @@ async def assemble(
     `alone` promises that no other process shares the log, which spares leases and shared counts.
     """
     async with AsyncExitStack() as stack:
-        log = Log(
-            broker.urls(settings),
-            (*STREAMS, SHELF),
-            replicas=settings.stream_replicas,
-            security=broker.security(settings),
-        )
+        log = await stack.enter_async_context(opened_log(settings))
         registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         database = Database(reveal(settings.database_url), registry)
         views = Views(database, log, PROJECTIONS)
-        stack.push_async_callback(_close, database, log)
-        await _connect(views)
-        sealer = await keys.sealer_for(log, settings)
+        stack.push_async_callback(_close, database)
+        await _check_database(views)
+        sealer = Sealer(reveal(settings.secret_key))
 
         roster, commands, replays = Roster(log), Commands(log), Replays(database, log)
         tally = None if alone else Tally(log, commands)
@@ -137,6 +133,26 @@ async def assemble(
         except Unavailable:
             services.start("first user", first_user)
         yield plane
+
+
+@asynccontextmanager
+async def opened_log(settings: Settings) -> AsyncIterator[Log]:
+    """We cannot start without the log, nor with a sealing key that is not its own."""
+    log = Log(
+        broker.urls(settings),
+        (*STREAMS, SHELF),
+        replicas=settings.stream_replicas,
+        security=broker.security(settings),
+    )
+    try:
+        try:
+            await log.connect(patience=_CLUSTER_SECONDS)
+            await keys.require_fit(log, Sealer(reveal(settings.secret_key)))
+        except LogUnavailable as error:
+            raise CannotRun(f"Cannot use NATS (BOTPLANE_NATS_URL): {error.reason}") from None
+        yield log
+    finally:
+        await _close(log)
 
 
 def _gate(settings: Settings, roster: Roster, views: Views, cli_token: str) -> Gate:
@@ -217,12 +233,8 @@ async def _add_first_user(plane: Plane, password: str) -> None:
         await keys.require_fit(plane.log, plane.sealer)  # another process may have been first
 
 
-async def _connect(views: Views) -> None:
-    """We cannot start without the log. A database that is merely away can come later."""
-    try:
-        await views.log.connect(patience=_CLUSTER_SECONDS)
-    except LogUnavailable as error:
-        raise CannotRun(f"Cannot use NATS (BOTPLANE_NATS_URL): {error.reason}") from None
+async def _check_database(views: Views) -> None:
+    """One that is merely away can come later."""
     with suppress(DatabaseUnavailable):
         try:
             await views.check_rights()

@@ -38,10 +38,17 @@ def test_a_lost_or_wrong_key_is_refused_and_not_replaced(new_server):
     key = kept.pop("BOTPLANE_SECRET_KEY")
     file.write_text(json.dumps(kept))
     assert "there is no sealing key" in server.cli("up").stderr
-    assert "BOTPLANE_SECRET_KEY" not in file.read_text()
+    assert json.loads(file.read_text()) == kept
 
     server.settings["BOTPLANE_SECRET_KEY"] = new_key()
     assert "BOTPLANE_SECRET_KEY is not the key" in server.cli("up").stderr
     server.settings["BOTPLANE_SECRET_KEY"] = key
     login = {"username": "admin", "password": kept["BOTPLANE_ADMIN_PASSWORD"]}
     assert server.start().anyone.post("/api/v1/auth/login", json=login).status_code == 200
+
+
+@pytest.mark.parametrize("text", ["", "-----BEGIN USER NKEY SEED-----\nSU" + "A" * 56 + "\n"])
+def test_half_a_credentials_file_is_refused(new_server, tmp_path, text):
+    (file := tmp_path / "user.creds").write_text(text)
+    server = new_server(BOTPLANE_NATS_URL="nats://127.0.0.1:9", BOTPLANE_NATS_CREDS=file)
+    assert "BOTPLANE_NATS_CREDS: must hold" in server.cli("up").stderr

@@ -158,6 +158,22 @@ def test_secrets_are_private_kept_from_a_data_folder_and_never_overwritten(tmp_p
     assert dotenv(deploy) == made
 
 
+@pytest.mark.parametrize(
+    ("kept", "cause"),
+    [
+        ({}, "has no sealing key"),
+        ({"BOTPLANE_SECRET_KEY": "k", "ADMIN_TOKEN": "a$b c"}, "ADMIN_TOKEN"),
+    ],
+)
+def test_secrets_that_cannot_be_kept_are_not_replaced(tmp_path, kept, cause):
+    deploy = checkout(tmp_path)
+    (file := tmp_path / "secrets.json").write_text(json.dumps(kept, indent=2))
+    script = [deploy / "make-secrets.sh", file]
+    result = subprocess.run(script, env=clean_environment(), capture_output=True, text=True)
+    assert (result.returncode, cause in result.stderr) == (1, True)
+    assert not (deploy / ".env").exists()
+
+
 def test_every_manifest_is_valid_and_every_pod_is_confined(manifests, monkeypatch):
     utils = kubernetes_validate.utils  # which would parse its schemas anew every time
     monkeypatch.setattr(utils, "schema_contents", cache(utils.schema_contents))

@@ -135,7 +135,7 @@ class NatsCluster:
         if self.certificates:
             files = {path.name: path.read_bytes() for path in self.certificates.iterdir()}
         else:
-            files = _certificates() if self.secure else {}
+            files = certificates() if self.secure else {}
         for node in self.nodes:
             (node.folder / "tls").mkdir(parents=True, exist_ok=True)
             for name, content in files.items():
@@ -209,7 +209,7 @@ def _distinct_ports(count):
     return list(ports)
 
 
-def _certificates():
+def certificates():
     """One certificate for 127.0.0.1, which is its own authority."""
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "nats")])

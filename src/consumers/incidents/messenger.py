@@ -68,6 +68,8 @@ class Messenger:
 
     async def deliver(self, target: str) -> None:
         """One target's alerts, in order."""
+        for outcome in ("delivered", "failed"):
+            self.deliveries.labels(target, outcome)  # from 0, or the first would show in no rate
         while True:
             outbox = (await self.dockets.current()).outboxes[target]
             if outbox:

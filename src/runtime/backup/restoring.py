@@ -22,6 +22,10 @@ from .archive import Archive, Manifest
 from .display import Display, Step, count
 
 _WHO_IS_RESTORING = "botplane.restoring.who"
+_WITHOUT_SECRETS_FILE = (
+    f", with the same {key.VARIABLE}. Passwords are as they were, whatever `botplane credentials` "
+    "shows. Tokens are not in a backup: set the old ones, or give their holders new ones"
+)
 
 
 async def restore(path: Path, settings: Settings, display: Display) -> str:
@@ -39,7 +43,7 @@ async def restore(path: Path, settings: Settings, display: Display) -> str:
                     await _check_target(place, manifest)
                     await _mark(place.connection, replicas)
                     await place.sync()
-                    await _fill(place.connection, backup, replicas, display)
+                    messages = await _fill(place.connection, backup, replicas, display)
                     await place.sync()
                     await _open(place.connection)
                     await place.sync()
@@ -47,9 +51,9 @@ async def restore(path: Path, settings: Settings, display: Display) -> str:
                 raise CannotRun(
                     f"The restore did not finish: {error.reason}. Put that right, and run it again"
                 ) from None
-    same_key = f", with the same {key.VARIABLE}" if settings.secret_key else ""
+    same_key = _WITHOUT_SECRETS_FILE if settings.secret_key else ""
     return (
-        f"Restored {count(manifest.messages, 'message')} as of "
+        f"Restored {count(messages, 'message')} as of "
         f"{manifest.taken_at:%Y-%m-%d %H:%M:%S} UTC to {place.name}, "
         f"with {count(replicas, 'replica')}\nYou can start botplane now{same_key}."
     )
@@ -108,7 +112,7 @@ async def _mark(connection: Connection, replicas: int) -> None:
         )
 
 
-async def _fill(connection: Connection, backup: Archive, replicas: int, display: Display) -> None:
+async def _fill(connection: Connection, backup: Archive, replicas: int, display: Display) -> int:
     loaded: dict[str, int] = {}
     for number, stream in enumerate(backup.manifest.streams):
         step = display.step(stream.name, backup.sizes[number])
@@ -134,6 +138,7 @@ async def _fill(connection: Connection, backup: Archive, replicas: int, display:
     for stream in backup.manifest.streams:
         for durable in stream.durables:
             await snapshots.resume(connection, stream.name, durable)
+    return sum(loaded.values())
 
 
 def _counted(chunks: Iterator[bytes], step: Step) -> Iterator[bytes]:
