@@ -1,0 +1,154 @@
+"""Every operation of the served OpenAPI document, with valid, invalid and nearly valid input."""
+
+import itertools
+import socket
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+
+import httpx
+import pytest
+import schemathesis
+from schemathesis.specs.openapi import checks
+
+from botplane.http.endpoint import WEBSOCKET
+from botplane.http.routes import MODULES
+from tests.generated.calls import Call, generated_calls, good_call
+from tests.generated.inputs import DEPTH
+from tests.generated.soundness import assert_sound, failures
+from tests.generated.things import Things
+from tests.support.desk import Desk
+
+pytestmark = pytest.mark.timeout(180 * DEPTH)
+
+OPERATIONS = [
+    f"{endpoint.method} {endpoint.path}"
+    for routes in MODULES
+    for endpoint in routes.endpoints
+    if endpoint.method != WEBSOCKET
+]
+CHECKS = [
+    checks.status_code_conformance,
+    checks.content_type_conformance,
+    checks.response_headers_conformance,
+    checks.response_schema_conformance,
+]
+NEVER_SUCCEED = {
+    "GET /api/bots": 400,
+    "POST /api/v1/instances/{instance_id}/rotate-ssh-key": 503,  # no host here answers SSH
+}
+LONGEST_WAIT = 0.05
+
+
+class Subject(Desk):
+    """A botplane that can reach nothing but its stand-ins, and whose instances only sleep."""
+
+    def __init__(self, home, closed_port):
+        (home / "prompts").mkdir()
+        super().__init__(
+            home,
+            BOTPLANE_PROMPT_DIR=home / "prompts",
+            BOTPLANE_LOCAL_COMMAND="sleep 3600",
+            BOTPLANE_KEEPALIVE_SECONDS=0.05,
+            BOTPLANE_TRUSTED_PROXIES="127.0.0.1",
+            BOT_STATUS_HTTP_TOKEN="status-token",
+            BOT_STATUS_HTTP_SNAPSHOT_RPS=0,
+            BOT_STATUS_HTTP_MAX_SSE_PER_IP=0,
+        )
+        self._closed_port = closed_port
+
+    def start(self):
+        super().start()
+        config = schemathesis.Config.from_dict({"generation": {"with-security-parameters": False}})
+        self.document = schemathesis.openapi.from_dict(self.get("/openapi.json"), config=config)
+        self.things = Things(self)
+        self.failures_at_start = failures(self)
+        return self
+
+    def confined(self, call):
+        """With no address of its own choosing, and no long wait."""
+        if isinstance(call.body, dict) and "host" in call.body:
+            call = replace(call, body=call.body | {"host": "127.0.0.1", "port": self._closed_port})
+        wait = call.query.get("wait")
+        with suppress(TypeError, ValueError, OverflowError, IndexError):
+            if LONGEST_WAIT < float(wait[-1] if isinstance(wait, list) else wait) <= 60:
+                call = replace(call, query=call.query | {"wait": LONGEST_WAIT})
+        return call
+
+    def ask(self, operation, call, scheme):
+        """The answer, once it is seen to fit the document. A stream is read to its first part."""
+        headers, query = self.things.credential(scheme)
+        call = self.confined(replace(call, query=call.query | query))
+        # Failed logins count against an address, so each operation gives one of its own.
+        headers["X-Forwarded-For"] = f"127.0.1.{OPERATIONS.index(operation.label)}"
+        self.anyone.cookies.clear()
+        method, target = operation.method.upper(), call.target(operation.path)
+        with self.anyone.stream(method, target, headers=headers, content=call.content) as answer:
+            endless = answer.headers.get("content-type", "").startswith("text/event-stream")
+            parts = answer.iter_raw()
+            content = next(parts, b"") if endless else b"".join(parts)
+            parts.close()
+        status = answer.status_code
+        asked = f"{method} {target[:500]} {(call.content or b'')[:1000]}"
+        assert status < 500 or status == NEVER_SUCCEED.get(operation.label), (asked, content)
+        whole = httpx.Response(status, headers=answer.headers, content=content)
+        whole.request, whole.elapsed = httpx.Request(method, self.url), answer.elapsed
+        try:
+            operation.Case(path_parameters=dict.fromkeys(call.path, "x")).validate_response(
+                whole, checks=CHECKS
+            )
+        except BaseException as misfit:
+            misfit.add_note(asked)
+            raise
+        return whole
+
+    def start_afresh(self):
+        """Any write may have used up or deleted any thing, by a generated id too."""
+        self.things = Things(self)
+        for instance in self.get("/api/v1/instances"):
+            self.admin.delete(f"/api/v1/instances/{instance['id']}").raise_for_status()
+
+
+@pytest.fixture(scope="module")
+def subject(tmp_path_factory):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with Subject(tmp_path_factory.mktemp("subject"), closed.getsockname()[1]) as running:
+            yield running.start()
+
+
+def schemes_of(operation):
+    """A session takes two password hashes to begin, so it is used only where it is the point."""
+    listed = [name for each in operation.definition.raw["security"] for name in each]
+    return [s for s in listed if s != "session" or "/auth/" in operation.path] or [None]
+
+
+@pytest.mark.parametrize("label", OPERATIONS)
+def test_every_answer_is_as_documented(subject, label, record_property):
+    method, path = label.split()
+    operation, statuses = subject.document[path][method], Counter()
+    good, schemes = good_call(operation, subject.things), schemes_of(operation)
+    calls = [*generated_calls(operation, good), *[good] * len(schemes)]
+    reading = (
+        subject.document[path]["GET"] if method != "GET" and f"GET {path}" in OPERATIONS else None
+    )
+    try:
+        for call, scheme in zip(calls, itertools.cycle(schemes)):
+            answer = subject.ask(operation, call, scheme)
+            statuses[answer.status_code] += 1
+            if reading and answer.is_success:
+                subject.ask(reading, Call(call.path), "adminToken")
+    finally:
+        if method != "GET":
+            subject.start_afresh()
+    record_property("statuses", dict(statuses))
+    assert any(s < 300 or s == NEVER_SUCCEED.get(label) for s in statuses), statuses
+
+
+def test_afterwards_every_list_can_be_read_and_nothing_has_stopped(subject):
+    for method, path in map(str.split, OPERATIONS):
+        if method == "GET" and "{" not in path:
+            operation = subject.document[path][method]
+            answer = subject.ask(operation, Call({}, {"limit": 100}), schemes_of(operation)[0])
+            assert answer.status_code == NEVER_SUCCEED.get(operation.label, 200)
+    assert_sound(subject, subject.failures_at_start)
