@@ -47,22 +47,25 @@ def parse(model: type[M], raw: bytes) -> M:
     value = _load(raw)
     if not isinstance(value, dict):
         raise Invalid([Problem((), "The body must be a JSON object", "dict_type")])
+    _check_values(value)
     try:
-        return validate(model, value)
+        return _as_model(model, value)
     except Invalid as invalid:
         if not (mended := dict(_mend(invalid.problems, value, raw))):
             raise
-    return validate(model, value | mended)
+    return _as_model(model, value | mended)
 
 
 def _mend(
     problems: Sequence[Problem], value: dict[str, Any], raw: bytes
 ) -> Iterator[tuple[str, Any]]:
     """Fields that pydantic refuses, though what the sender meant is plain."""
+    as_spelled = None
     for problem in problems:
         given = value.get(name := problem.field)
         if problem.kind == "string_type" and type(given) in (int, float):
-            yield name, json.loads(raw, parse_int=str, parse_float=str)[name]  # 1.10 is not 1.1
+            as_spelled = as_spelled or json.loads(raw, parse_int=str, parse_float=str)
+            yield name, as_spelled[name]  # 1.10 is not 1.1
         elif problem.kind.startswith("datetime") and isinstance(given, str):
             if not given.strip():
                 yield name, None
@@ -72,8 +75,16 @@ def _mend(
 
 def validate(model: type[M], value: dict[str, Any]) -> M:
     """Read parsed input as `model`, or raise `Invalid`."""
+    _check_values(value)
+    return _as_model(model, value)
+
+
+def _check_values(value: dict[str, Any]) -> None:
     if problem := _first_problem(value, 1):
         raise Invalid([problem])
+
+
+def _as_model(model: type[M], value: dict[str, Any]) -> M:
     try:
         return model.model_validate(value)
     except ValidationError as error:

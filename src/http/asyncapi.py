@@ -1,7 +1,7 @@
 """The AsyncAPI document, generated from the streams' declarations."""
 
 import inspect
-from collections.abc import Sequence
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -12,7 +12,8 @@ from ..events.base import Event, Stream
 Json = dict[str, Any]
 
 
-def asyncapi(streams: Sequence[Stream]) -> Json:
+@cache
+def asyncapi(streams: tuple[Stream, ...]) -> Json:
     events = [event for stream in streams for event in stream.events]
     references, schemas = models_json_schema(
         [(event, "validation") for event in events], ref_template="#/components/schemas/{model}"

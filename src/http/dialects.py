@@ -14,8 +14,8 @@ from .errors import HttpError, InvalidRequest, NoRoom
 _STATUS: dict[type[Exception], int] = {NotFound: 404, Conflict: 409, Refused: 400}
 
 
-def _object(**properties: Any) -> dict[str, Any]:
-    return {"type": "object", "properties": properties, "required": list(properties)}
+def _object(optional: Mapping[str, Any] = {}, **required: Any) -> dict[str, Any]:
+    return {"type": "object", "properties": {**required, **optional}, "required": list(required)}
 
 
 def _name(status: int) -> str:
@@ -104,8 +104,12 @@ class SignalsDialect(Dialect):
     """`{"error": {"code", "message"}}`: the signals contract, with the probes and metrics."""
 
     invalid_status = 400
+    _SOMETIMES: ClassVar[dict[str, Any]] = {
+        "details": {"type": "array", "items": _object(field=_TEXT, message=_TEXT)},
+        "retry_after": {"type": "integer"},
+    }
     schema: ClassVar[dict[str, Any]] = {
-        "anyOf": [_object(error=_object(code=_TEXT, message=_TEXT)), Dialect.schema]
+        "anyOf": [_object(error=_object(_SOMETIMES, code=_TEXT, message=_TEXT)), Dialect.schema]
     }
 
     _CODES: ClassVar[dict[int, str]] = {

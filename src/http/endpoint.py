@@ -22,6 +22,7 @@ from starlette.responses import Response
 from ..events import inputs
 from ..events.errors import Invalid, TooLarge
 from .access import Access
+from .aside import aside_if_large
 from .dialects import PLAIN, Dialect
 from .errors import HttpError, InvalidRequest
 from .plane import Plane
@@ -70,6 +71,7 @@ class Endpoint:
         status: int,
         media_type: str,
         also: Mapping[int, str],
+        headers: Mapping[str, str],
         throttle: Throttle | None,
         quiet: bool,
     ) -> None:
@@ -83,6 +85,7 @@ class Endpoint:
         self.status = status
         self.media_type = media_type
         self.also = also
+        self.headers = headers
         self.throttle = throttle
         self.quiet = quiet
 
@@ -121,7 +124,9 @@ class Endpoint:
             raw = await _body(request) or b"{}"
             if principal.user:  # a body may take long enough for the session to have ended
                 await self.access.admit(plane.gate, request)
-            arguments["body"] = inputs.parse(self.body_model, raw)
+            arguments["body"] = await aside_if_large(
+                raw, partial(inputs.parse, self.body_model, raw)
+            )
             if self._wants_raw:
                 arguments["raw"] = raw
         return self._render(await self.handler(**arguments))
@@ -152,12 +157,14 @@ class Routes:
         dialect: Dialect | None = None,
         media_type: str = "application/json",
         also: Mapping[int, str] | None = None,
+        headers: Mapping[str, str] | None = None,
         throttle: Throttle | None = None,
         quiet: bool = False,
     ) -> Callable[[Handler], Handler]:
-        """`also` documents further statuses. `throttle` may refuse before the input is read.
+        """`also` documents further statuses, and `headers` those that the handler reads.
 
-        A `quiet` route logs its successes at debug level.
+        `throttle` may refuse before the input is read. A `quiet` route logs its successes at
+        debug level.
         """
 
         def declare(handler: Handler) -> Handler:
@@ -170,6 +177,7 @@ class Routes:
                 status=status,
                 media_type=media_type,
                 also=also or {},
+                headers=headers or {},
                 throttle=throttle,
                 quiet=quiet,
             )
@@ -199,7 +207,7 @@ def _utf8(name: str, as_latin_1: str) -> str:
 
 
 async def _body(request: Request) -> bytes:
-    declared = request.headers.get("content-length", "")
+    declared = request.headers.get("content-length", "").lstrip("0")  # int() counts zeros too
     if declared.isdigit() and int(declared) > inputs.MAX_BYTES:
         raise TooLarge(inputs.MAX_BYTES)
     body = bytearray()

@@ -14,6 +14,8 @@ from .endpoint import WEBSOCKET, Endpoint, Routes
 Json = dict[str, Any]
 References = dict[tuple[Any, JsonSchemaMode], Json]
 
+_RETRY_AFTER = {"description": "Seconds to wait", "schema": {"type": "integer", "minimum": 0}}
+
 
 @cache
 def openapi(modules: tuple[Routes, ...]) -> Json:
@@ -62,6 +64,10 @@ def _operation(endpoint: Endpoint, references: References) -> Json:
         "parameters": [
             *_parameters(endpoint.path_model, "path"),
             *_parameters(endpoint.query_model, "query"),
+            *(
+                {"name": name, "in": "header", "description": text, "schema": {"type": "string"}}
+                for name, text in endpoint.headers.items()
+            ),
         ],
         "responses": _responses(endpoint, references),
     }
@@ -86,29 +92,40 @@ def _parameters(model: type[BaseModel] | None, where: str) -> list[Json]:
 
 
 def _responses(endpoint: Endpoint, references: References) -> Json:
-    answer = _answer_model(endpoint)
-    schema = references[answer, "serialization"] if answer else {}
-    if get_origin(endpoint.returns) is list:
-        schema = {"type": "array", "items": schema}
-    responses: Json = {str(endpoint.status): {"description": HTTPStatus(endpoint.status).phrase}}
-    if endpoint.status != 204:
-        responses[str(endpoint.status)]["content"] = {endpoint.media_type: {"schema": schema}}
-
-    others: dict[int, str] = {}
-    if endpoint.access.scope:
-        others |= {401: "No valid credential", 403: "Not allowed", 503: "A server is away"}
-    if endpoint.body_model:
-        others |= {400: "Not JSON", 413: "The body is too large"}
-    if endpoint.body_model or endpoint.query_model or endpoint.path_model:
-        others[endpoint.dialect.invalid_status] = "Invalid input"
-    for status, description in (others | dict(endpoint.also)).items():
-        # A status that the route itself declares may carry its usual answer instead.
-        declared = status in endpoint.also and status not in range(400, 500)
-        body = endpoint.dialect.schema
-        responses[str(status)] = {
-            "description": description,
-            "content": {
-                "application/json": {"schema": {"anyOf": [schema, body]} if declared else body}
-            },
-        }
+    usual, error = _answer_schema(endpoint, references), endpoint.dialect.schema
+    responses: Json = {}
+    for status, description in sorted(_statuses(endpoint).items()):
+        response = responses[str(status)] = Json(description=description)
+        if status in (204, 304):
+            continue
+        if status == endpoint.status and status < 400:
+            response["content"] = {endpoint.media_type: {"schema": usual}}
+            continue
+        # Besides an error, these may carry the usual answer: "rebuilt", or "not ready".
+        either = usual and (status < 400 or (status == 503 and status in endpoint.also))
+        schema = {"anyOf": [usual, error]} if either else error
+        response["content"] = {"application/json": {"schema": schema}}
+        if status in (429, 503):
+            response["headers"] = {"Retry-After": _RETRY_AFTER}
     return responses
+
+
+def _answer_schema(endpoint: Endpoint, references: References) -> Json:
+    if (answer := _answer_model(endpoint)) is None:
+        return {}
+    schema = references[answer, "serialization"]
+    return {"type": "array", "items": schema} if get_origin(endpoint.returns) is list else schema
+
+
+def _statuses(endpoint: Endpoint) -> dict[int, str]:
+    statuses = {
+        endpoint.status: HTTPStatus(endpoint.status).phrase,
+        503: "A server is away, or there are too many requests at once",
+    }
+    if endpoint.access.scope:
+        statuses |= {401: "No valid credential", 403: "Not allowed"}
+    if endpoint.body_model:
+        statuses |= {400: "Not JSON", 408: "The body came too slowly", 413: "The body is too large"}
+    if endpoint.body_model or endpoint.query_model or endpoint.path_model:
+        statuses[endpoint.dialect.invalid_status] = "Invalid input"
+    return statuses | dict(endpoint.also)

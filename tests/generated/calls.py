@@ -20,6 +20,7 @@ class Call:
     path: dict[str, Any]
     query: dict[str, Any] = field(default_factory=dict)
     body: Any = NOT_SET
+    headers: dict[str, Any] = field(default_factory=dict)
 
     def target(self, template):
         """A segment is never empty or a dot, which would make this a call to another route."""
@@ -62,7 +63,9 @@ def generated_calls(operation, good):
         cases += draw(operation.as_strategy(GenerationMode.NEGATIVE), INVALID)
     for number, case in enumerate(cases):
         path = {name: unquote(_text(value)) for name, value in (case.path_parameters or {}).items()}
-        yield Call(good.path if number % 3 else good.path | path, dict(case.query or {}), case.body)
+        headers = {name: quote(_text(value), safe=":,") for name, value in case.headers.items()}
+        path = good.path if number % 3 else good.path | path
+        yield Call(path, dict(case.query or {}), case.body, headers)
 
     changes = list(itertools.product(_places(operation, good), AWKWARD))
     for (part, *place), value in chance.sample(changes, min(len(changes), NEARLY_VALID * DEPTH)):

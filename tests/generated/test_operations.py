@@ -81,6 +81,7 @@ class Subject(Desk):
         call = self.confined(replace(call, query=call.query | query))
         # Failed logins count against an address, so each operation gives one of its own.
         headers["X-Forwarded-For"] = f"127.0.1.{OPERATIONS.index(operation.label)}"
+        headers = call.headers | headers
         self.anyone.cookies.clear()
         method, target = operation.method.upper(), call.target(operation.path)
         with self.anyone.stream(method, target, headers=headers, content=call.content) as answer:

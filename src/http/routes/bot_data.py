@@ -8,13 +8,14 @@ from starlette.responses import Response
 from ...commands.accounts import Saveable
 from ...commands.errors import Refused
 from ...events import exact, inputs
-from ...events.accounts import StatesSaved, state_subject
+from ...events.accounts import StatesSaved, TickerState, state_subject
 from ...events.errors import Invalid
 from ...events.fleet import bot_subject
 from ...events.inputs import AS_LOWER
 from ...projections.accounts.bot_data import BotData, Camel, bot_data
 from ...projections.accounts.states import saved_states
 from ..access import OWN_KEY, PUBLIC
+from ..aside import aside_if_large
 from ..dialects import BOT_DATA
 from ..endpoint import Routes
 from ..errors import HttpError
@@ -26,7 +27,7 @@ MAX_STATES = 1000
 REFUSALS = {400: "Not a slug", 404: "No such bot"}
 
 
-@routes("GET", "/api/bots", access=PUBLIC, also={400: "Always"})
+@routes("GET", "/api/bots", access=PUBLIC, status=400)
 async def get_without_slug() -> Response:
     """Say that the slug is missing."""
     raise HttpError(400, "Bot slug is required")
@@ -82,6 +83,16 @@ async def save_bot_state(
     """Save states, each in place of the last for its account and ticker. Each fails alone."""
     life = plane.roster.known(bot_subject(slug))[0].life
     saveable = Saveable(await plane.ledger.holdings(slug, life))
+    states, answer = await aside_if_large(raw, lambda: _sift(saveable, body, raw))
+    if states:
+        await plane.log.publish(
+            state_subject(slug), StatesSaved(bot_id=slug, states=states).encode()
+        )
+    return _answer(answer)
+
+
+def _sift(saveable: Saveable, body: States, raw: bytes) -> tuple[list[TickerState], str]:
+    """The states that may be saved, and `SavedStates` as JSON for when they have been."""
     states, results = [], list[dict[str, Any]]()
     for given, as_spelled in zip(body.states, exact.loads(raw)["states"], strict=True):
         try:
@@ -94,13 +105,9 @@ async def save_bot_state(
         else:
             ids = {"accountId": item.account_id, "tickerId": item.ticker_id}
             results.append({"status": "success", "data": ids | {"state": exact.Verbatim(state)}})
-    if states:
-        await plane.log.publish(
-            state_subject(slug), StatesSaved(bot_id=slug, states=states).encode()
-        )
     failed = sum(result["status"] == "error" for result in results)
     summary = {"total": len(results), "succeeded": len(results) - failed, "failed": failed}
-    return _answer(exact.dumps({"success": not failed, "summary": summary, "results": results}))
+    return states, exact.dumps({"success": not failed, "summary": summary, "results": results})
 
 
 def _answer(text: str) -> Response:

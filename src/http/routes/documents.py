@@ -35,4 +35,4 @@ async def get_openapi(request: Request) -> Response:
 @routes("GET", "/asyncapi.json", access=PUBLIC)
 async def get_asyncapi(plane: Plane) -> Response:
     """Describe the NATS subjects and their events."""
-    return JSONResponse(asyncapi(plane.log.streams))
+    return JSONResponse(asyncapi(tuple(plane.log.streams)))

@@ -79,6 +79,7 @@ class LiveQuery(Domains):
     access=ADMIN,
     media_type="text/event-stream",
     also={429: "Too many streams are open"},
+    headers={"Last-Event-ID": "The id of the last event that was received"},
 )
 async def follow_log(plane: Plane, request: Request, query: LiveQuery) -> Response:
     """Stream events as they happen. Send the last id as `Last-Event-ID` to resume."""

@@ -47,7 +47,10 @@ class Login(BaseModel):
 
 
 @routes(
-    "POST", "/api/v1/auth/login", access=PUBLIC, also=THROTTLED | {401: "Wrong name or password"}
+    "POST",
+    "/api/v1/auth/login",
+    access=PUBLIC,
+    also=THROTTLED | {401: "Wrong name or password", 403: "Sent by a page of another origin"},
 )
 async def log_in(plane: Plane, request: Request, body: Login) -> Identity | Response:
     """Begin a session, which the cookie in the answer carries."""

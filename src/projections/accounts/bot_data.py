@@ -1,5 +1,6 @@
 """What a bot is told about the accounts that it trades."""
 
+import json
 import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -64,9 +65,12 @@ def bot_data(slug: str, life: int, holdings: Sequence[Holding], saved: Mapping[s
         by_alias=True
     )
     for account, holding in zip(body["userBrokerAccounts"], holdings, strict=True):
+        for ticker in account["userBotTickers"].values():  # which `exact` would walk, slowly
+            config = json.dumps(ticker["extraConfig"], ensure_ascii=False, separators=(",", ":"))
+            ticker["extraConfig"] = exact.Verbatim(config)
         account["botState"] = {
-            symbol: exact.Verbatim(saved.get(ticker.id, "{}"))
-            for symbol, ticker in holding.subscription.tickers.items()
+            symbol: exact.Verbatim(saved.get(held.id, "{}"))
+            for symbol, held in holding.subscription.tickers.items()
         }
     return exact.dumps(body)
 

@@ -45,6 +45,7 @@ async def _within_rate(plane: Plane, request: HTTPConnection) -> None:
     status=201,
     throttle=_within_rate,
     also={409: "The idempotency key was used for another signal", 429: "Too many signals"},
+    headers={"X-Idempotency-Key": f"Up to {MAX_KEY_BYTES} bytes"},
     quiet=True,
 )
 async def submit_signal(plane: Plane, request: Request, body: Signal) -> Enqueued:

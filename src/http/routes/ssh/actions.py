@@ -86,7 +86,12 @@ class Rotated(BaseModel):
     message: str
 
 
-@routes("POST", INSTANCE + "/rotate-ssh-key", access=ADMIN, also=MISSING)
+@routes(
+    "POST",
+    INSTANCE + "/rotate-ssh-key",
+    access=ADMIN,
+    also=MISSING | {503: "There is no SSH connection, or a server is away"},
+)
 async def rotate_ssh_key(
     plane: Plane, request: Request, principal: Principal, instance_id: Number
 ) -> Rotated:

@@ -64,7 +64,12 @@ class Fingerprint(BaseModel):
     verified: bool
 
 
-@routes("GET", INSTANCE + "/ssh-fingerprint", access=ASSIGNED, also=MISSING)
+@routes(
+    "GET",
+    INSTANCE + "/ssh-fingerprint",
+    access=ASSIGNED,
+    also=MISSING | {500: "The stored key is damaged"},
+)
 async def get_ssh_fingerprint(plane: Plane, instance_id: Number) -> Fingerprint:
     """Show the fingerprint of the instance's key, and whether it agrees with what is stored."""
     key = await plane.ssh.key_of(await find(plane, instance_id))
