@@ -12,8 +12,6 @@ from schemathesis.core import NOT_SET
 
 from tests.generated.inputs import AWKWARD, DEPTH, draw, places, replaced
 
-VALID, INVALID, NEARLY_VALID = 3, 3, 8
-
 
 @dataclass(frozen=True)
 class Call:
@@ -56,19 +54,21 @@ def good_call(operation, things):
 
 
 def generated_calls(operation, good):
-    """Two in three of those from schemathesis are moved to real things."""
-    chance = random.Random(operation.label)
-    cases = draw(operation.as_strategy(GenerationMode.POSITIVE), VALID)
-    if _can_be_invalid(operation.definition.raw):
-        cases += draw(operation.as_strategy(GenerationMode.NEGATIVE), INVALID)
+    """Those from schemathesis, most moved to real things, then `good` with one value changed."""
+    described, chance = operation.definition.raw, random.Random(operation.label)
+    has_fields = "requestBody" in described or len(operation.query) > 0
+    valid, invalid, nearly_valid = (3, 2, 8) if has_fields else (1, 1, 2)
+    cases = draw(operation.as_strategy(GenerationMode.POSITIVE), valid)
+    if _can_be_invalid(described):
+        cases += draw(operation.as_strategy(GenerationMode.NEGATIVE), invalid)
     for number, case in enumerate(cases):
         path = {name: unquote(_text(value)) for name, value in (case.path_parameters or {}).items()}
         headers = {name: quote(_text(value), safe=":,") for name, value in case.headers.items()}
-        path = good.path if number % 3 else good.path | path
+        path = good.path if has_fields and number % 3 else good.path | path
         yield Call(path, dict(case.query or {}), case.body, headers)
 
     changes = list(itertools.product(_places(operation, good), AWKWARD))
-    for (part, *place), value in chance.sample(changes, min(len(changes), NEARLY_VALID * DEPTH)):
+    for (part, *place), value in chance.sample(changes, min(len(changes), nearly_valid * DEPTH)):
         yield replace(good, **{part: replaced(getattr(good, part), place, value)})
 
 

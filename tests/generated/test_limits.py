@@ -145,10 +145,11 @@ def test_a_body_that_grows_too_large_on_its_way_to_the_log(server, trader):
     assert server.get(bot_path(bot_id, "/subscriptions"))["items"] == [held]
 
     ids = {"accountId": str(account_id), "tickerId": held["tickers"]["BTC"]["ticker_id"]}
-    body = json.dumps({"states": [ids | {"state": {"a": '"' * (MAX_BYTES // 2 - 80)}}]})
+    quotes = {"a": '"' * (MAX_BYTES // 2 - 80)}  # each is stored in four bytes
+    body = json.dumps({"states": [ids | {"state": quotes}]})
     assert len(body) <= MAX_BYTES
     response = server.anyone.post(f"/api/bots/{bot_id}/state", headers=headers, content=body)
-    assert response.status_code in (200, 413)
+    assert response.status_code == 413
 
 
 def test_a_socket_is_closed_once_a_message_says_that_it_will_be_too_large(server):

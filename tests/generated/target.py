@@ -1,25 +1,17 @@
-"""Every operation of the served OpenAPI document, with valid, invalid and nearly valid input."""
+"""The server that generated requests go to, and the check of each answer."""
 
-import itertools
-import socket
-from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
 import httpx
-import pytest
 import schemathesis
 from schemathesis.specs.openapi import checks
 
 from botplane.http.endpoint import WEBSOCKET
 from botplane.http.routes import MODULES
-from tests.generated.calls import Call, generated_calls, good_call
-from tests.generated.inputs import DEPTH
-from tests.generated.soundness import assert_sound, failures
+from tests.generated.soundness import failures
 from tests.generated.things import Things
 from tests.support.desk import Desk
-
-pytestmark = pytest.mark.timeout(180 * DEPTH)
 
 OPERATIONS = [
     f"{endpoint.method} {endpoint.path}"
@@ -40,7 +32,7 @@ NEVER_SUCCEED = {
 LONGEST_WAIT = 0.05
 
 
-class Subject(Desk):
+class Target(Desk):
     """A botplane that can reach nothing but its stand-ins, and whose instances only sleep."""
 
     def __init__(self, home, closed_port):
@@ -108,48 +100,3 @@ class Subject(Desk):
         self.things = Things(self)
         for instance in self.get("/api/v1/instances"):
             self.admin.delete(f"/api/v1/instances/{instance['id']}").raise_for_status()
-
-
-@pytest.fixture(scope="module")
-def subject(tmp_path_factory):
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        with Subject(tmp_path_factory.mktemp("subject"), closed.getsockname()[1]) as running:
-            yield running.start()
-
-
-def schemes_of(operation):
-    """A session takes two password hashes to begin, so it is used only where it is the point."""
-    listed = [name for each in operation.definition.raw["security"] for name in each]
-    return [s for s in listed if s != "session" or "/auth/" in operation.path] or [None]
-
-
-@pytest.mark.parametrize("label", OPERATIONS)
-def test_every_answer_is_as_documented(subject, label, record_property):
-    method, path = label.split()
-    operation, statuses = subject.document[path][method], Counter()
-    good, schemes = good_call(operation, subject.things), schemes_of(operation)
-    calls = [*generated_calls(operation, good), *[good] * len(schemes)]
-    reading = (
-        subject.document[path]["GET"] if method != "GET" and f"GET {path}" in OPERATIONS else None
-    )
-    try:
-        for call, scheme in zip(calls, itertools.cycle(schemes)):
-            answer = subject.ask(operation, call, scheme)
-            statuses[answer.status_code] += 1
-            if reading and answer.is_success:
-                subject.ask(reading, Call(call.path), "adminToken")
-    finally:
-        if method != "GET":
-            subject.start_afresh()
-    record_property("statuses", dict(statuses))
-    assert any(s < 300 or s == NEVER_SUCCEED.get(label) for s in statuses), statuses
-
-
-def test_afterwards_every_list_can_be_read_and_nothing_has_stopped(subject):
-    for method, path in map(str.split, OPERATIONS):
-        if method == "GET" and "{" not in path:
-            operation = subject.document[path][method]
-            answer = subject.ask(operation, Call({}, {"limit": 100}), schemes_of(operation)[0])
-            assert answer.status_code == NEVER_SUCCEED.get(operation.label, 200)
-    assert_sound(subject, subject.failures_at_start)

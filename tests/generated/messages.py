@@ -1,11 +1,10 @@
-"""Whatever a bot writes to NATS is applied or listed as rejected, and stops nothing."""
+"""The messages that are generated for the NATS subjects that bots may write."""
 
 import json
 from base64 import b64decode
 from collections import Counter
 from urllib.parse import unquote
 
-import pytest
 from hypothesis import strategies as st
 from sqlalchemy import select
 
@@ -15,11 +14,7 @@ from botplane.events.fleet import HEARTBEATS
 from botplane.projections.database import Database
 from botplane.projections.fleet.tables import latest
 from botplane.projections.jobs.tables import jobs, orders
-from tests.generated.inputs import DEPTH, any_json, draw
-from tests.generated.soundness import assert_sound, failures
-from tests.support.server import bot_path
-
-pytestmark = pytest.mark.timeout(180 * DEPTH)
+from tests.generated.inputs import any_json
 
 WRITABLE = {
     subject.split(".")[1]: stream
@@ -33,7 +28,7 @@ GOOD = {
     "order": {"chat_id": 1, "title": "An order", "status": "active"},
 }
 KEYS = {"heartbeat": latest.c.bot_id, "job": jobs.c.job_id, "order": orders.c.order_id}
-MESSAGES, AT_ONCE = 150, 200
+AT_ONCE = 200
 
 # These are all the bytes and shapes that the broker itself lets into a subject.
 tokens = st.binary(min_size=1, max_size=20).map(lambda raw: raw.translate(None, b" \t\r\n."))
@@ -111,44 +106,3 @@ async def ids_in_table(server, kind):
         return {row[KEYS[kind].name] for row in await database.rows(select(KEYS[kind]))}
     finally:
         await database.close()
-
-
-async def test_each_message_is_applied_or_rejected_and_nothing_stops(new_server, record_property):
-    server = new_server(BOT_STATUS_HTTP_SNAPSHOT_RPS=0).start()
-    failures_at_start, bot, insider = failures(server), server.wire(), server.wire("botplane")
-
-    def mark(kind):
-        """Its sequence. One connection's messages are stored in order."""
-        ack = bot.request(f"botplane.{kind}.mark", {KEYS[kind].name: "mark"} | GOOD[kind])
-        return ack["seq"]
-
-    for kind, stream in WRITABLE.items():
-        fates = Counter()
-        for batch in rounds(draw(messages(kind), MESSAGES)):
-            first = mark(kind) + 1
-            for subject, headers, body in batch:
-                bot.publish(subject, body, headers=headers)
-            stored = range(first, mark(kind))
-            assert len(stored) >= sum(not headers for _, headers, _ in batch)
-            server.settle()
-
-            listed = server.get("/api/v1/log/rejected", domain=stream.domain, limit=1000)["items"]
-            reasons = {each["seq"]: each["reason"] for each in listed}
-            known = await ids_in_table(server, kind)
-            for seq in stored:
-                if seq in reasons:
-                    assert not reasons[seq].startswith("The database refused")
-                else:
-                    found = insider.request(f"$JS.API.STREAM.MSG.GET.{stream.name}", {"seq": seq})
-                    assert (name := id_in(found["message"], kind)) in known
-                    if stream is HEARTBEATS:
-                        server.get(bot_path(name))
-                fates["rejected" if seq in reasons else "applied"] += 1
-            fates["refused by the broker"] += len(batch) - len(stored)
-            server.get("/bots", page_size=200)
-            server.get("/api/v1/status/snapshot")
-            server.get("/api/v1/log", domain=stream.domain, limit=AT_ONCE)
-        record_property(kind, dict(fates))
-        assert min(fates["applied"], fates["rejected"]) > MESSAGES / 10, fates
-
-    assert_sound(server, failures_at_start)
