@@ -56,7 +56,8 @@ def messages(kind):
     """Subject, header block and body: mostly a good message with a thing or two changed."""
     (event,) = (each for each in WRITABLE[kind].events if each.type_name == kind)
     fields = st.sampled_from(list(event.model_fields))
-    changes = st.dictionaries(fields, any_json | st.text() | st.integers(0, 3), max_size=2)
+    values = any_json | st.text() | st.integers(0, 3)
+    changes = st.just({}) | st.dictionaries(fields, values, min_size=1, max_size=2)
 
     @st.composite
     def message(draw):

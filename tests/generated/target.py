@@ -71,8 +71,6 @@ class Target(Desk):
         """The answer, once it is seen to fit the document. A stream is read to its first part."""
         headers, query = self.things.credential(scheme)
         call = self.confined(replace(call, query=call.query | query))
-        # Failed logins count against an address, so each operation gives one of its own.
-        headers["X-Forwarded-For"] = f"127.0.1.{OPERATIONS.index(operation.label)}"
         headers = call.headers | headers
         self.anyone.cookies.clear()
         method, target = operation.method.upper(), call.target(operation.path)

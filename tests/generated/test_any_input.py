@@ -3,6 +3,7 @@
 import itertools
 import socket
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
@@ -47,7 +48,10 @@ def test_every_answer_is_as_documented(target, label, record_property):
     method, path = label.split()
     operation, statuses = target.document[path][method], Counter()
     good, schemes = good_call(operation, target.things), schemes_of(operation)
-    calls = [*generated_calls(operation, good), *[good] * len(schemes)]
+    # Failed logins count against an address, so generated calls claim one of their own.
+    elsewhere = {"X-Forwarded-For": f"127.0.1.{OPERATIONS.index(label)}"}
+    calls = [replace(c, headers=c.headers | elsewhere) for c in generated_calls(operation, good)]
+    calls += [good] * len(schemes)
     reading = (
         target.document[path]["GET"] if method != "GET" and f"GET {path}" in OPERATIONS else None
     )

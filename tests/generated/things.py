@@ -27,7 +27,9 @@ class Things:
             return self.bot_id  # which is its own instance
         if path.startswith("/dashboard/"):
             return {"folder": "app", "name": "main.js"}[name]
-        return "jobs" if name == "name" else getattr(self, name)
+        if path.startswith("/api/v1/projections/"):  # one that is being rebuilt cannot be verified
+            return "jobs" if path.endswith("/rebuild") else "states"
+        return getattr(self, name)
 
     def _make(self, method, path, body=None):
         return self._desk.admin.request(method, path, json=body).raise_for_status().json()
