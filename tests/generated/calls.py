@@ -57,7 +57,8 @@ def generated_calls(operation, good):
     """Those from schemathesis, most moved to real things, then `good` with one value changed."""
     described, chance = operation.definition.raw, random.Random(operation.label)
     has_fields = "requestBody" in described or len(operation.query) > 0
-    valid, invalid, nearly_valid = (3, 2, 8) if has_fields else (1, 1, 2)
+    hashes_passwords = isinstance(good.body, dict) and any("password" in key for key in good.body)
+    valid, invalid, nearly_valid = (3, 2, 8) if has_fields and not hashes_passwords else (1, 1, 2)
     cases = draw(operation.as_strategy(GenerationMode.POSITIVE), valid)
     if _can_be_invalid(described):
         cases += draw(operation.as_strategy(GenerationMode.NEGATIVE), invalid)
