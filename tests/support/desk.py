@@ -32,6 +32,8 @@ def key_of(model):
 
 
 class Desk(Server):
+    preload = (*Server.preload, "tests.support.model_libraries")
+
     def __init__(self, home, **settings):
         self._stand_ins = ExitStack()
         self.exchange = self._stand_ins.enter_context(Exchange())
@@ -110,4 +112,5 @@ def drain(socket, message=None):
     if message is not None:
         socket.send(message if isinstance(message, str | bytes) else json.dumps(message))
     socket.send('{"type": "ping"}')
-    return list(iter(lambda: receive(socket), {"type": "pong"}))
+    arrivals = iter(lambda: receive(socket), {"type": "pong"})
+    return [arrival for arrival in arrivals if arrival != {"type": "ping"}]  # the server's own
