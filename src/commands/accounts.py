@@ -35,7 +35,7 @@ class Terms(BaseModel):
     """The whole of a subscription. A ticker that is left out goes, and its saved state with it."""
 
     active: bool | None = Field(None, description="Left out, it stays. At first, true")
-    tickers: dict[Symbol, TickerTerms] = Field(max_length=MAX_TICKERS)
+    tickers: dict[Symbol, TickerTerms] = Field(max_length=MAX_TICKERS, fail_fast=True)
 
 
 def save(state: AccountState, account_id: str, fields: Mapping[str, Any]) -> list[Event]:

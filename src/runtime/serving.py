@@ -49,6 +49,11 @@ class _BoundedProtocol(HttpToolsProtocol):
             self._await_client()
 
     def on_headers_complete(self) -> None:
+        if (
+            len(self.url) + sum(len(name) + len(value) for name, value in self.headers)
+            > MAX_HEAD_BYTES
+        ):
+            raise ValueError("The request's headers are too large")  # uvicorn answers 400
         self._head_bytes = None
         self._stop_waiting()
         self.scope.setdefault("extensions", {})[ABORT] = {"call": self.transport.abort}

@@ -167,3 +167,7 @@ def test_a_socket_outlives_any_message_within_the_limit(server):
     with Desk.socket(server) as follower:
         for message in draw(st.binary() | (any_json | subscribing).map(json.dumps), 60):
             assert {reply["type"] for reply in drain(follower, message)} <= {"error"}
+
+
+def test_a_head_past_the_limit_is_refused_even_if_it_arrives_whole(server):
+    assert status_of(server, head("GET", "/api/v1/health", {"X-Filler": "x" * 70_000})) == 400

@@ -158,7 +158,8 @@ def _keep(pid, client):
     def follow_client():
         with suppress(OSError):
             client.recv(1)
-        os.kill(pid, signal.SIGKILL)
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
 
     try:
         threading.Thread(target=follow_client).start()
