@@ -6,6 +6,7 @@ import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import get_args
 from urllib.parse import parse_qs, quote, urlsplit
 
 import asyncpg
@@ -15,6 +16,7 @@ from playwright.sync_api import expect
 from botplane.events.catalog import STREAMS
 from botplane.events.fleet import FLEET
 from botplane.projections.journal import journal_of
+from botplane.projections.remote.tables import Status
 from tests.support.browser import Visitor, chromium, needs_chromium
 from tests.support.desk import Desk, key_of
 from tests.support.hosts import Host
@@ -234,6 +236,9 @@ def test_changes_come_by_the_stream_which_a_hidden_tab_gives_back(admin, browser
         for number in range(1, 4):  # more than opening the stream alone would fetch
             server.admin.put(bot_path(f"{tag}-{number}")).raise_for_status()
             expect(row(page, tag)).to_have_count(number)
+            if number == 1:
+                page.get_by_role("button", name="Command 1 matching…").focus()
+        expect(page.get_by_role("button", name="Command 3 matching…")).to_be_focused()
 
         with page.expect_event("requestfailed", lambda request: "/live" in request.url):
             set_hidden(True)
@@ -262,6 +267,9 @@ def test_a_bot_with_any_id_has_a_page(admin, server):
     expect(page.locator("h1")).to_have_text("Half typed")
 
     press(page, "Issue key")
+    expect(page.get_by_role("dialog")).to_contain_text("not even STOP")
+    assert server.get(bot_path(bot_id, "/keys"))["items"] == []
+    answer(page, "Issue key")
     client = server.bearer(page.get_by_role("dialog").get_by_role("textbox").input_value())
     assert client.post("/ingest/heartbeat", json={"bot_id": bot_id}).status_code == 202
     page.keyboard.press("Escape")
@@ -310,6 +318,7 @@ def test_one_command_goes_to_many_bots_once_each_and_only_after_asking(admin, se
     assert recipients("FLATTEN") == []
     answer(page, "Send FLATTEN to 2 bots")
     assert recipients("FLATTEN") == [f"{tag}-00", f"{tag}-51"]
+    expect(page.get_by_label(f"Select {tag}-51")).not_to_be_checked()
 
     def lose_the_answer(route):
         route.fetch()
@@ -327,6 +336,8 @@ def test_one_command_goes_to_many_bots_once_each_and_only_after_asking(admin, se
 
     admin.open(f"commands?bot_id={tag}-51")
     expect(page.locator("tbody tr")).to_contain_text(["SAFE_MODE", "FLATTEN"])
+    offered = page.get_by_role("option").evaluate_all("all => all.map((each) => each.value)")
+    assert set(offered) == {"", *get_args(Status)}
 
 
 def test_a_larger_fleet_costs_the_browser_no_more(admin, server):
@@ -477,6 +488,8 @@ def test_ssh_is_aimed_tested_charted_and_audited(admin, server, tmp_path):
     page = admin.open(f"instances/{instance['id']}/ssh")
     with Sshd(tmp_path) as sshd:
         press(page, "Target")
+        press(page, "Save")
+        expect(page.locator("input:invalid")).to_be_focused()
         answer(page, "Save", {name.title(): str(value) for name, value in sshd.target.items()})
         sshd.install(page.get_by_label("Public key").input_value())
         press(page, "Close")
@@ -490,6 +503,11 @@ def test_ssh_is_aimed_tested_charted_and_audited(admin, server, tmp_path):
         page.get_by_role("link", name="Audit").click()
         page.get_by_label("Username").fill("admin")
         expect(row(page, instance["name"]).first).to_contain_text("admin127.0.0.1")
+
+        admin.open(f"instances/{instance['id']}/ssh")
+        press(page, "Remove target")
+        answer(page, "Remove target")
+        expect(panel(page, "Connection")).to_contain_text("StateDisconnected")
         server.admin.delete(instance["path"]).raise_for_status()
 
 
@@ -511,8 +529,15 @@ def test_the_job_board_follows_its_stream_and_does_without_if_it_must(admin, ser
         admin.open("jobs")
         job(server, 1, "done", job_id, parent_job_id=order_id)
         expect(row(page, MARKUP)).to_contain_text("1 done")
+        page.route("**/snapshot", lambda route: route.fulfill(status=429, json={"detail": "Slow"}))
+        expect(page.get_by_role("alert")).to_have_text("Slow")
+        page.unroute("**/snapshot")
+        page.route("**/snapshot", lambda route: route.fulfill(json={}))
+        expect(page.get_by_role("alert")).to_contain_text("This view cannot be shown")
         admin.open("account")
-    assert {"status of 429" in complaint for complaint in admin.take_complaints()} == {True}
+        page.unroute("**/snapshot")
+    (thrown,) = (each for each in admin.take_complaints() if "status of 429" not in each)
+    assert "TypeError" in thrown
 
 
 def test_a_user_is_added_assigned_promoted_and_removed(admin, server):
@@ -539,7 +564,10 @@ def test_settings_are_saved_and_a_bot_subscribes_to_an_account(admin, server):
     server.admin.put("/api/v1/settings", json={"default_cpu_request": "250m"}).raise_for_status()
     expect(page.get_by_label("CPU request")).to_have_value("250m")
     press(page, "Save defaults")
-    eventually(lambda: server.get("/api/v1/settings")["default_cpu_limit"] == "3000m")
+    expect(page.get_by_role("status")).to_contain_text("Saved the defaults")
+    assert server.get("/api/v1/settings")["default_cpu_limit"] == "3000m"
+    server.admin.put("/api/v1/settings", json={"default_cpu_limit": "4000m"}).raise_for_status()
+    expect(page.get_by_label("CPU limit")).to_have_value("4000m")
     press(row(page, "Brave"), "Set")
     answer(page, "Save", {"Key": "brave-key-1234"})
     expect(row(page, "Brave")).to_contain_text("****1234")

@@ -4,7 +4,7 @@ import { afterEachAction, closeDialog, overlays } from "../lib/actions.js";
 import { post, whenSignedOut } from "../lib/api.js";
 import { h, mount, redraw } from "../lib/dom.js";
 import { Page } from "../lib/page.js";
-import { empty, heading, link } from "../lib/parts.js";
+import { empty, heading, link, notice } from "../lib/parts.js";
 import { follow, liveFailure } from "./live.js";
 import { routesFor } from "./routes.js";
 import { shell } from "./shell.js";
@@ -53,6 +53,17 @@ const nowhere = () => () => [
   heading("No such page"),
   empty("There is nothing for you at this address. ", link("Go to the start", [])),
 ];
+
+/** A view that throws must not freeze the page, which would go on saying that it is connected. */
+function content() {
+  try {
+    return shown.describe();
+  } catch (error) {
+    if (!shown.hasThrown) reportError(error);
+    shown.hasThrown = true;
+    return notice("bad", `This view cannot be shown: ${error.message}`);
+  }
+}
 
 /** A new view starts at the top with the focus in it, as a new page would. */
 function arrive(main) {
@@ -105,6 +116,6 @@ mount(() => {
     outage: failed?.error ?? liveFailure(),
     signOut,
   };
-  const main = h("main", { key: shown?.key, tabindex: -1, afterDraw: arrive }, shown?.describe());
+  const main = h("main", { key: shown?.key, tabindex: -1, afterDraw: arrive }, shown && content());
   return [shell(state, main), overlays()];
 });

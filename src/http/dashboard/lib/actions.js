@@ -45,10 +45,10 @@ async function perform(element, action, failed = (error) => toast(error.message,
   if (outcome instanceof Promise) afterAction();
 }
 
-/** An `action` that gives a text has it shown. */
-export function button(text, action, kind) {
+/** An `action` that gives a text has it shown. A `key` keeps the focus as the label changes. */
+export function button(text, action, kind, key = text) {
   const onclick = (event) => perform(event.currentTarget, action);
-  return h("button", { key: text, type: "button", class: kind, onclick }, text);
+  return h("button", { key, type: "button", class: kind, onclick }, text);
 }
 
 const valuesOf = (form) => Object.fromEntries(new FormData(form));
@@ -59,6 +59,14 @@ export function form(submit, ...content) {
     perform(event.target, () => submit(valuesOf(event.target), event.target));
   };
   return h("form.form", { onsubmit }, content);
+}
+
+/** A field that was typed in ignores what is stored, until this is called with what was saved. */
+export function followStoredAgain(form, saved) {
+  const fields = Object.keys(saved).map((name) => form.elements[name]);
+  if (fields.some((field) => field.value !== saved[field.name])) return;
+  for (const field of fields) field.defaultValue = field.value;
+  form.reset();
 }
 
 /**

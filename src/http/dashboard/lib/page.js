@@ -29,6 +29,10 @@ export class Page {
     return this.me.role === "admin";
   }
 
+  get isShown() {
+    return !this.#life.signal.aborted;
+  }
+
   watch(load, options) {
     const watch = new Watch(load, options);
     this.watches.push(watch);
@@ -59,7 +63,7 @@ export class Page {
   }
 
   async refresh() {
-    if (!this.#life.signal.aborted) await Promise.all(this.watches.map((w) => w.refresh()));
+    if (this.isShown) await Promise.all(this.watches.map((w) => w.refresh()));
   }
 
   /** For deleting what the page shows: nothing asks for it meanwhile. */
@@ -68,7 +72,7 @@ export class Page {
     try {
       await deletion();
     } catch (error) {
-      if (!this.#life.signal.aborted) for (const watch of this.watches) watch.paused = false;
+      if (this.isShown) for (const watch of this.watches) watch.paused = false;
       throw error;
     }
     this.close();

@@ -7,6 +7,7 @@ import { redraw } from "./dom.js";
 
 const FIRST_RETRY_MS = 500;
 const LAST_RETRY_MS = 5000;
+const OPENING_MS = 20_000;
 const SILENCE_MS = 45_000;
 
 export class Stream {
@@ -34,6 +35,12 @@ export class Stream {
     this.#timer = setTimeout(() => this.#restart(), delay);
   }
 
+  #giveUpOpening() {
+    this.failure = new Error("The stream does not open.");
+    this.#restart();
+    redraw();
+  }
+
   async #restart() {
     this.#stop();
     if (document.hidden) return;
@@ -47,8 +54,9 @@ export class Stream {
   }
 
   async #read(signal) {
-    this.#restartIn(SILENCE_MS);
+    this.#timer = setTimeout(() => this.#giveUpOpening(), OPENING_MS);
     const response = await open(this.url, { signal });
+    this.#restartIn(SILENCE_MS);
     const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
     const openedAt = performance.now();
     this.failure = null;

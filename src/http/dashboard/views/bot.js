@@ -136,6 +136,13 @@ function keysPanel(url, keys) {
     const { api_key } = await post(url);
     show("New key", h("p", "Copy it now. It is shown this once."), copyable("Key", api_key));
   }
+  const issueButton = confirmButton(
+    "Issue key",
+    "Issue a key?",
+    "A bot that has a key gets commands only by presenting it. One that runs on the shared ingest " +
+      "token gets none, not even STOP, until you give it the key or revoke the key.",
+    issue,
+  );
   const revoke = ({ id }) =>
     confirmButton(
       "Revoke",
@@ -145,7 +152,7 @@ function keysPanel(url, keys) {
     );
   return ui.panel(
     "Keys",
-    button("Issue key", issue),
+    issueButton,
     ui.loaded(keys, ({ items }) =>
       ui.table(items, {
         key: (key) => key.id,

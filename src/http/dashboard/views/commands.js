@@ -3,8 +3,16 @@
 import { button, show } from "../lib/actions.js";
 import * as ui from "../lib/parts.js";
 
-const STATUSES =
-  "PENDING ACCEPTED COMPLETED FAILED EXPIRED REJECTED_EXPIRED REJECTED_DUPLICATE".split(" ");
+const STATUSES = [
+  "PENDING",
+  "ACCEPTED",
+  "COMPLETED",
+  "FAILED",
+  "EXPIRED",
+  "REVOKED",
+  "REJECTED_EXPIRED",
+  "REJECTED_DUPLICATE",
+];
 
 export function commands(page) {
   const list = page.watch((get) => get("commands", page.listing(50, "bot_id", "status")), {

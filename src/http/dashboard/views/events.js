@@ -5,7 +5,7 @@ import { h } from "../lib/dom.js";
 import * as ui from "../lib/parts.js";
 
 const MAX_GIST = 200;
-const BOOKKEEPING = /^(id|at|about|source|life|pinned|generation|accepted)$|_id$/;
+const BOOKKEEPING = /^(id|at|about|source|life|pinned|generation|accepted|claim|shared)$|_id$/;
 
 export const eventTable = ({ withBot }) => ({
   key: (event) => `${event.domain}:${event.seq}`,

@@ -71,17 +71,23 @@ export function fleet(page) {
       ],
     });
 
+  /** Listing many takes a while, and the question must be about the bots that are on show. */
+  async function toMatching() {
+    const asked = filters();
+    const botIds = await everyMatch(asked);
+    if (page.isShown && JSON.stringify(asked) === JSON.stringify(filters())) askForCommand(botIds);
+  }
+
   function commandButtons() {
     const clear = () => selected.clear();
-    const toSelected = () => askForCommand([...selected], clear);
-    const toMatching = async () => askForCommand(await everyMatch(filters()));
+    const toSelected = () => askForCommand([...selected], (id) => selected.delete(id));
     const total = bots.value?.total ?? 0;
     if (selected.size) {
       const text = `Command ${number(selected.size)} selected…`;
-      return [button("Clear selection", clear), button(text, toSelected, "primary")];
+      return [button("Clear selection", clear), button(text, toSelected, "primary", "selected")];
     }
     const all = isFiltered() ? `${number(total)} matching` : count(total, "bot");
-    return total > 0 && button(`Command ${all}…`, toMatching);
+    return total > 0 && button(`Command ${all}…`, toMatching, null, "matching");
   }
 
   return () => [

@@ -32,6 +32,12 @@ export function instanceSsh(page, url) {
     button("Reconnect", () => act("ssh-reconnect")),
     page.isAdmin && [
       button("Target", () => setTarget(url)),
+      confirmButton(
+        "Remove target",
+        "Remove the SSH target?",
+        "Its connection and tunnels close. It goes back to the pod, if there is one.",
+        () => remove(`${url}/ssh-target`).then(() => "The target is removed"),
+      ),
       button("Allowed callers", () => setAllowed(url)),
       confirmButton(
         "Rotate key",
@@ -126,7 +132,8 @@ function setTarget(url) {
     title: "SSH target",
     body: [
       field("Host", "host", {
-        help: "Empty removes the target: back to the pod, if there is one.",
+        required: true,
+        help: "These replace the whole target, so fill in again what is to stay.",
       }),
       fieldGrid(
         field("Port", "port", { type: "number", placeholder: "22" }),
@@ -137,7 +144,6 @@ function setTarget(url) {
     ],
     confirm: "Save",
     async submit(given) {
-      if (!given.host) return remove(`${url}/ssh-target`).then(() => "The target is removed");
       const filled = Object.entries(given).filter(([, text]) => text);
       const target = await put(`${url}/ssh-target`, Object.fromEntries(filled));
       const where = `Add this line to ${target.authorized_keys_path} on ${target.host}.`;

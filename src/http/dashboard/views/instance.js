@@ -1,6 +1,6 @@
 // One instance: its state, and tabs for its output, config and SSH connection.
 
-import { confirmButton, field, form } from "../lib/actions.js";
+import { confirmButton, field, followStoredAgain, form } from "../lib/actions.js";
 import { put, remove } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import * as ui from "../lib/parts.js";
@@ -82,10 +82,7 @@ function config(page, url) {
   async function save({ config }, element) {
     const { restarted } = await put(`${url}/config`, { config });
     await stored.refresh();
-    if (element.elements.config.value === config) {
-      element.elements.config.defaultValue = config;
-      element.reset(); // so that it follows the stored text again
-    }
+    followStoredAgain(element, { config });
     return restarted ? "Saved. The instance restarts with it" : "Saved";
   }
 

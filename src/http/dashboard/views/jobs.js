@@ -15,23 +15,25 @@ const STATES = {
 };
 
 export function jobs(page) {
-  const board = { value: undefined, error: null };
+  let board;
   const stream = page.stream("api/v1/status/stream", {
     onData(texts) {
-      board.value = JSON.parse(texts.at(-1));
+      board = JSON.parse(texts.at(-1));
       redraw();
     },
   });
 
   // An address may have only a few of these streams, and its others may be on a phone.
   async function pollIfRefused(get) {
-    if (stream.failure) board.value = await get("api/v1/status/snapshot");
+    if (!stream.failure) return;
+    const snapshot = await get("api/v1/status/snapshot");
+    if (stream.failure) board = snapshot; // or else the stream has sent a newer one
   }
-  page.watch(pollIfRefused, { every: POLL_MS });
+  const poll = page.watch(pollIfRefused, { every: POLL_MS });
 
   return () => [
     ui.heading("Jobs"),
-    ui.loaded(board, ({ workers, orders_active }) => [
+    ui.loaded({ value: board, error: poll.error }, ({ workers, orders_active }) => [
       ui.tiles([
         { label: "Workers", value: workers.length },
         { label: "Busy", value: workers.filter((worker) => worker.current).length },

@@ -17,7 +17,7 @@ const NAMED = 8;
 const ABOUT_ONE_BOT = [404, 409];
 
 /** The bots are fixed before the question is asked, so those who get it are those who were shown. */
-export function askForCommand(botIds, whenSent) {
+export function askForCommand(botIds, whenSentTo) {
   if (!botIds.length) throw new Error("No bot matches any more.");
   const whom = count(botIds.length, "bot");
   const batches = new Map();
@@ -34,12 +34,15 @@ export function askForCommand(botIds, whenSent) {
     const sameCommand = JSON.stringify(command);
     batch = batches.get(sameCommand) ?? { id: newId(), sent: new Set() };
     batches.set(sameCommand, batch);
+    const warn = (event) => event.preventDefault();
+    addEventListener("beforeunload", warn);
     const failures = await send(batch, botIds, command, life, closed);
+    removeEventListener("beforeunload", warn);
+    for (const id of batch.sent) whenSentTo?.(id);
     if (batch.sent.size < botIds.length) {
       const why = failures.length ? `${failures.slice(0, 3).join(" ")} Send again to retry.` : "";
       throw new Error(`${command_type} was sent to ${number(batch.sent.size)} of ${whom}. ${why}`);
     }
-    whenSent?.();
     return `Sent ${command_type} to ${whom}`;
   }
 

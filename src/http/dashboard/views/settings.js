@@ -7,6 +7,7 @@ import {
   confirmButton,
   field,
   fieldGrid,
+  followStoredAgain,
   form,
   secretField,
 } from "../lib/actions.js";
@@ -72,8 +73,9 @@ function keys(stored) {
 function defaults(stored) {
   const resource = ([name, label]) =>
     field(label, `default_${name}`, { value: stored[`default_${name}`], required: true });
-  const save = async (given) => {
+  const save = async (given, element) => {
     await put(SETTINGS, given);
+    followStoredAgain(element, given);
     return "Saved the defaults";
   };
   return form(
