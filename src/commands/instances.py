@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from slugify import slugify
@@ -12,7 +13,7 @@ from ..events.errors import Invalid
 from ..events.instances import GlobalKey, Pod, Resources, Status
 from ..events.quantities import amount
 from ..events.sealing import digest
-from ..projections.fleet.roster import BotState
+from ..projections.instances.pairing import Paired
 from ..projections.instances.registry import Instance, Instances
 from .errors import Conflict, NotFound
 
@@ -142,14 +143,23 @@ def finish_removal(state: Instances, instance_id: int) -> list[Event]:
     return [instances.InstanceRemoved(**_about(instance))] if instance else []
 
 
-def enrol(bot: BotState, spec: instances.InstanceCreated, key: str) -> list[Event]:
+def enrol(known: Paired, spec: instances.InstanceCreated, key: str) -> list[Event]:
     """An instance is also a bot of its name. Its key is issued once, so a revocation lasts."""
-    if bot.registered:
+    instance = known.instances.by_id.get(spec.instance_id)
+    if known.bot.registered or instance is None or instance.deleting:
         return []
     return [
         fleet.BotRegistered(bot_id=spec.bot_id, name=spec.display_name, strategy_name=None),
         fleet.BotKeyIssued(bot_id=spec.bot_id, key_id=spec.bot_key_id, digest=digest(key)),
     ]
+
+
+def dismiss(known: Paired, instance: Instance, heartbeats_until: datetime | None) -> list[Event]:
+    """Also if there is no bot yet, so that an enrolment that is under way is overtaken."""
+    if instance.id not in known.instances.by_id:
+        return []
+    until = max(filter(None, (heartbeats_until, known.bot.heard_until)), default=None)
+    return [fleet.BotDeleted(bot_id=instance.name, heartbeats_until=until)]
 
 
 def _changeable(state: Instances, instance_id: int) -> Instance:

@@ -13,7 +13,6 @@ import structlog
 
 from ..adapters.errors import Failed
 from ..adapters.instances.orchestrator import VOLUMES, Orchestrator, Wish, is_outage
-from ..commands import fleet
 from ..commands import instances as decisions
 from ..commands.runner import Commands
 from ..commands.ssh import SshDesk
@@ -23,6 +22,7 @@ from ..events.instances import REGISTRY, Pod, Status, bot_key_purpose, config_pu
 from ..events.log import Log
 from ..events.sealing import CannotUnseal, Sealer
 from ..projections.fleet.roster import Roster
+from ..projections.instances.pairing import Pairing
 from ..projections.instances.registry import Instance, Instances, Registry
 
 logger = structlog.get_logger()
@@ -152,9 +152,9 @@ class Reconciler:
         if not instance.accepted:
             key = wish.environment["BOTPLANE_API_KEY"]
             await self.commands.execute(
-                self.roster,
+                Pairing(self.roster, self.registry),
                 bot_subject(instance.name),
-                lambda b: decisions.enrol(b, instance.spec, key),
+                lambda known: decisions.enrol(known, instance.spec, key),
             )
         try:
             await self.orchestrator.apply(wish)
@@ -178,12 +178,11 @@ class Reconciler:
             return _UNSETTLED_SECONDS
         head = await self.log.head(HEARTBEATS)
         until = head.last_time if head.messages else None
-        with suppress(fleet.NoSuchBot):
-            await self.commands.execute(
-                self.roster,
-                bot_subject(instance.name),
-                lambda b: fleet.delete(b, instance.name, None, until),
-            )
+        await self.commands.execute(
+            Pairing(self.roster, self.registry),
+            bot_subject(instance.name),
+            lambda known: decisions.dismiss(known, instance, until),
+        )
         await self.commands.execute(
             self.registry, REGISTRY, lambda state: decisions.finish_removal(state, instance.id)
         )

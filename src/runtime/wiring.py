@@ -147,7 +147,8 @@ async def opened_log(settings: Settings) -> AsyncIterator[Log]:
     try:
         try:
             await log.connect(patience=_CLUSTER_SECONDS)
-            await keys.require_fit(log, Sealer(reveal(settings.secret_key)))
+            check_key = partial(keys.require_fit, log, Sealer(reveal(settings.secret_key)))
+            await log.patiently(check_key, _CLUSTER_SECONDS)
         except LogUnavailable as error:
             raise CannotRun(f"Cannot use NATS (BOTPLANE_NATS_URL): {error.reason}") from None
         yield log

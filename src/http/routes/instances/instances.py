@@ -24,6 +24,7 @@ from ....events.instances import (
     config_purpose,
     key_purpose,
 )
+from ....projections.instances.pairing import Pairing
 from ....projections.instances.registry import Instance, Instances
 from ...access import ADMIN, ASSIGNED, SIGNED_IN
 from ...credentials import Principal
@@ -82,7 +83,11 @@ async def create_instance(plane: Plane, body: NewInstance) -> CreatedInstance:
     (spec,) = outcome.events
     assert isinstance(spec, InstanceCreated)
     with suppress(Unavailable):  # the reconciler does this too; here it is so that reads show it
-        await plane.decide(plane.roster, bot_subject(name), lambda b: decisions.enrol(b, spec, key))
+        await plane.decide(
+            Pairing(plane.roster, desk.registry),
+            bot_subject(name),
+            lambda known: decisions.enrol(known, spec, key),
+        )
     return CreatedInstance(**as_created(spec, desk.vnc_host))
 
 
