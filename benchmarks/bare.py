@@ -1,4 +1,4 @@
-"""The baselines: Starlette routes that only publish or only query, on the same servers."""
+"""The baselines: the least that publishes, queries, projects or broadcasts, on the same servers."""
 
 import json
 import os
@@ -12,17 +12,29 @@ from pathlib import Path
 import asyncpg
 import nats
 import uvicorn
+from nats.aio.msg import Msg
 from sqlalchemy.dialects.postgresql.asyncpg import dialect
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import Route
+from starlette.routing import Route, WebSocketRoute
+from starlette.websockets import WebSocket
 
 from botplane.projections.fleet.queries import listing
 from tests.support.backends import accepts, free_port
 from tests.support.server import Server
 from tests.support.waiting import eventually
 
+PROJECTED, BROADCAST = "bare-projected", "bare-broadcast"
+
+TABLES = """
+    CREATE TABLE bare_latest (bot_id text PRIMARY KEY, seq bigint, heartbeat json);
+    CREATE TABLE bare_checkpoint AS SELECT 0::bigint AS position
+"""
+UPSERT = """
+    INSERT INTO bare_latest VALUES ($1, $2, $3)
+    ON CONFLICT (bot_id) DO UPDATE SET seq = excluded.seq, heartbeat = excluded.heartbeat
+"""
 PAGE, COUNT = (query.compile(dialect=dialect()) for query in listing((), "bot_id"))
 
 
@@ -40,7 +52,24 @@ async def lifespan(app: Starlette) -> AsyncIterator[dict[str, object]]:
         stream = client.jetstream()
         # A stream like the heartbeats', which no consumer of botplane's reads.
         await stream.add_stream(name="BARE", subjects=["bare.>"], max_msgs_per_subject=20)
-        yield {"stream": stream, "pool": pool}
+        await pool.execute(TABLES)
+        sockets: set[WebSocket] = set()
+
+        async def project(message: Msg) -> None:
+            seq, text = message.metadata.sequence.stream, message.data.decode()
+            async with pool.acquire() as connection, connection.transaction():
+                await connection.execute("UPDATE bare_checkpoint SET position = $1", seq)
+                await connection.execute(UPSERT, json.loads(text)["bot_id"], seq, text)
+
+        async def broadcast(message: Msg) -> None:
+            text = message.data.decode()
+            for socket in tuple(sockets):
+                await socket.send_text(text)
+
+        for subject, handle in ((PROJECTED, project), (BROADCAST, broadcast)):
+            await stream.add_stream(name=subject, subjects=[subject], max_msgs_per_subject=20)
+            await stream.subscribe(subject, cb=handle, ordered_consumer=True)
+        yield {"stream": stream, "pool": pool, "sockets": sockets}
 
 
 async def publish(request: Request) -> Response:
@@ -55,6 +84,13 @@ async def bots(request: Request) -> Response:
         total = await connection.fetchval(COUNT.string)
     body = {"page": 1, "page_size": 50, "total": total, "items": [dict(row) for row in rows]}
     return Response(json.dumps(body, default=str), media_type="application/json")
+
+
+async def listen(socket: WebSocket) -> None:
+    await socket.accept()
+    socket.state.sockets.add(socket)
+    await socket.receive()
+    socket.state.sockets.remove(socket)
 
 
 @contextmanager
@@ -72,6 +108,12 @@ def beside(server: Server) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    routes = [Route("/publish/{key}", publish, methods=["POST"]), Route("/bots", bots)]
+    routes = [
+        Route("/publish/{key}", publish, methods=["POST"]),
+        Route("/bots", bots),
+        WebSocketRoute("/api/v1/ws/stream", listen),
+    ]
     app = Starlette(routes=routes, lifespan=lifespan)
-    uvicorn.run(app, port=int(sys.argv[1]), log_level="warning", access_log=False)
+    uvicorn.run(
+        app, port=int(sys.argv[1]), ws="websockets-sansio", log_level="warning", access_log=False
+    )

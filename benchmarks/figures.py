@@ -20,16 +20,28 @@ class Figure:
             self.work,
             f"{_number(median(self.ours))} {self.unit}",
             f"{_number(median(self.baseline))} {self.unit}",
-            f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
+            f"{_ratio(median(ratios))} ({_ratio(min(ratios))} to {_ratio(max(ratios))})",
         )
         return f"| {' | '.join(cells)} |"
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.{3 if value < 0.1 else 2 if value < 10 else 1}f}"
 
 
 def _number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.1f}"
 
 
-def in_turns(work: str, unit: str, ours: Callable[[], float], base: Callable[[], float]) -> Figure:
-    """After one round each that warms up and is not counted."""
-    rounds = [(ours(), base()) for _ in range(ROUNDS + 1)][1:]
-    return Figure(work, unit, [pair[0] for pair in rounds], [pair[1] for pair in rounds])
+def in_turns(
+    work: str,
+    unit: str,
+    ours: Callable[[], float],
+    base: Callable[[], float],
+    *,
+    rounds: int = ROUNDS,
+    warm_up: bool = True,
+) -> Figure:
+    """The round that warms up is not counted."""
+    pairs = [(ours(), base()) for _ in range(rounds + warm_up)][warm_up:]
+    return Figure(work, unit, [pair[0] for pair in pairs], [pair[1] for pair in pairs])

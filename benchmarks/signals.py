@@ -16,7 +16,7 @@ BODY = json.dumps(EXAMPLE).encode()
 
 
 def submit(home: Path) -> Iterator[Figure]:
-    with Desk(home) as desk:
+    with Desk(home, forked=False) as desk:
         pause = {"pause_until": "2200-01-01T00:00:00Z"}
         desk.start().run_signal()
         wire = desk.wire("botplane")
@@ -47,7 +47,11 @@ def milliseconds(act: Callable[[], object], rest: Callable[[], object]) -> float
 
 
 def latency(home: Path) -> Iterator[Figure]:
-    with Desk(home) as desk, desk.start().socket() as socket, bare.beside(desk) as url:
+    with (
+        Desk(home, forked=False) as desk,
+        desk.start().socket() as socket,
+        bare.beside(desk) as url,
+    ):
         desk.enable("chatgpt")
         yield in_turns(
             "Submit to WebSocket, one model, instant stand-ins",

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 from urllib.parse import quote
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -50,9 +50,13 @@ class Event(BaseModel):
         """For a purge: the prefix of the subjects, and the last sequence, of what it removes."""
         return None
 
+    @classmethod
+    def opening(cls) -> bytes:
+        """How a stored event of this type and version begins, up to its data."""
+        return f'{{"type":"{cls.type_name}","version":{cls.type_version},"data":'.encode()
+
     def encode(self) -> bytes:
-        data = self.model_dump_json()
-        return f'{{"type":"{self.type_name}","version":{self.type_version},"data":{data}}}'.encode()
+        return self.opening() + self.__pydantic_serializer__.to_json(self) + b"}"
 
     def redacted(self) -> dict[str, Any]:
         """The data as it may be shown: without sealed values and digests."""
@@ -122,8 +126,19 @@ class _Envelope(BaseModel):
 def own_stream(domain: str, description: str, events: Iterable[type[Event]]) -> Stream:
     """A stream that only botplane writes, on the subjects `botplane.<domain>.>`."""
     types = {event.type_name: event for event in events}
+    readers = {event.opening(): event.__pydantic_validator__ for event in types.values()}
 
     def decode(subject: str, body: bytes) -> Event:
+        """What we wrote ourselves, in the present version, is read in one pass."""
+        start = body.find(b',"data":') + len(b',"data":')
+        if (reader := readers.get(body[:start])) and body.endswith(b"}"):
+            try:
+                return cast(Event, reader.validate_json(body[start:-1]))
+            except ValidationError:
+                pass
+        return upcast(body)
+
+    def upcast(body: bytes) -> Event:
         try:
             envelope = _Envelope.model_validate_json(body)
             model, data = types.get(envelope.type), envelope.data

@@ -138,25 +138,47 @@ _FILTERS: dict[str, ColumnElement[bool]] = {
     "q": or_(_contains("name"), _contains("bot_id")),
 }
 
-_statuses = (
-    select(*(value.label(name) for name, value in _FIELDS.items()))
-    .select_from(_everything)
-    .where(_listed)
-)
+_columns = [value.label(name) for name, value in _FIELDS.items()]
+_statuses = select(*_columns).select_from(_everything).where(_listed)
+
+
+def _joined(ids: FromClause) -> FromClause:
+    """All that is known of these bots, by index."""
+    return (
+        ids.outerjoin(bots, bots.c.bot_id == ids.c.bot_id)
+        .outerjoin(latest, latest.c.bot_id == ids.c.bot_id)
+        .outerjoin(managed, _is_managed)
+    )
+
+
+_limit, _offset = (bindparam(name, type_=BigInteger) for name in ("limit", "offset"))
+
+
+def _in_order_of_id(direction: Callable[[Any], Any]) -> Select[*tuple[Any, ...]]:
+    """No index can order the full join, but the page is among the first bots of its two tables."""
+    firsts = [
+        select(table.c.bot_id)
+        .outerjoin(other, other.c.bot_id == table.c.bot_id)
+        .where(_listed)
+        .order_by(direction(table.c.bot_id))
+        .limit(_offset + _limit)
+        for table, other in ((bots, latest), (latest, bots))
+    ]
+    ids = union(*firsts).order_by(direction("bot_id")).limit(_limit).offset(_offset).subquery()
+    return select(*_columns).select_from(_joined(ids)).order_by(direction(ids.c.bot_id))
 
 
 @lru_cache(maxsize=512)
 def listing(filters: tuple[str, ...], sort: str) -> tuple[Select[*tuple[Any, ...]], Select[int]]:
     """The page query and the count query, built once for each combination."""
     conditions = [_FILTERS[name] for name in filters]
-    field = sort.removeprefix("-")
-    key = _FIELDS[field] if field == "last_seen" else _FIELDS[field].collate("C")
-    order = (key.desc() if sort.startswith("-") else key.asc()).nulls_last()
-    page = _statuses.where(*conditions).order_by(order, _bot_id)
     count = select(func.count().label("total")).select_from(_everything).where(_listed, *conditions)
-    return page.limit(bindparam("limit")).offset(
-        bindparam("offset", type_=latest.c.seq.type)
-    ), count
+    field, direction = sort.removeprefix("-"), desc if sort.startswith("-") else asc
+    if field == "bot_id" and not filters:
+        return _in_order_of_id(direction), count
+    key = _FIELDS[field] if field == "last_seen" else _FIELDS[field].collate("C")
+    page = _statuses.where(*conditions).order_by(direction(key).nulls_last(), _bot_id)
+    return page.limit(_limit).offset(_offset), count
 
 
 async def list_bots(
@@ -171,19 +193,14 @@ async def list_bots(
 
 
 _wanted = select(bindparam("bot_id", type_=bots.c.bot_id.type).label("bot_id")).subquery()
-_by_id = (
-    _wanted.outerjoin(bots, bots.c.bot_id == _wanted.c.bot_id)
-    .outerjoin(latest, latest.c.bot_id == _wanted.c.bot_id)
-    .outerjoin(managed, _is_managed)
-)
 _one_bot = (
     select(
-        *_statuses.selected_columns,
+        *_columns,
         _heard("runtime_mode").label("reported_mode"),
         _heard("timestamp").label("bot_time"),
         _heard("metadata").label("metadata"),
     )
-    .select_from(_by_id)
+    .select_from(_joined(_wanted))
     .where(_listed)
 )
 
@@ -217,8 +234,7 @@ _has_instance = [
 _maybe = union(*_has_instance).subquery()
 _claimants = (
     select(_maybe.c.bot_id)
-    .outerjoin(bots, bots.c.bot_id == _maybe.c.bot_id)
-    .outerjoin(latest, latest.c.bot_id == _maybe.c.bot_id)
+    .select_from(_joined(_maybe))
     .where(_listed, _heard("instance_id") == bindparam("instance_id"))
     .limit(2)
 )

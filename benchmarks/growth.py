@@ -1,0 +1,73 @@
+"""What ten times the data costs: in rebuilds, look-ups, first pages and memory."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from tests.support.desk import Desk
+from tests.support.waiting import eventually
+
+from . import filling, load
+from .figures import Figure, in_turns
+from .rebuilds import rebuild_seconds
+
+LISTS = (
+    "/bots",
+    "/api/v1/fleet/summary",
+    "/api/v1/events",
+    "/api/v1/decisions",
+    "/api/v1/log",
+    "/api/v1/bots/bot-1/timeline",
+    "/api/v1/bots/strategy_alpha/timeline",
+)
+
+
+def fill(desk: Desk, scale: int) -> None:
+    filling.signals(desk, events=100_000 * scale)
+    filling.heartbeats(desk, bots=10_000 * scale, each=5)
+    desk.start(ready=False)
+    eventually(lambda: desk.anyone.get("/api/v1/ready").status_code == 200, 3600)
+
+
+def milliseconds(desk: Desk, paths: list[str]) -> float:
+    token = {"X-Admin-Token": desk.secrets["ADMIN_TOKEN"]}
+    requests = itertools.cycle([load.request("GET", path, token) for path in paths])
+    return 1000 / load.rate(desk.url, requests, connections=1, seconds=0.4)
+
+
+def some(desk: Desk, listing: str, key: str, path: str) -> list[str]:
+    return [f"{path}/{item[key]}" for item in desk.get(listing)["items"]]
+
+
+def peak_megabytes(desk: Desk) -> float:
+    status = Path(f"/proc/{desk.process.pid}/status").read_text()
+    return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) / 1024
+
+
+def growth(home: Path) -> Iterator[Figure]:
+    """Each figure is at 100,000 bots and a million signal events; its baseline, at a tenth."""
+    with ExitStack() as stack:
+        both = [
+            stack.enter_context(Desk(home / n, forked=False, **filling.NEVER_STALE))
+            for n in ("10", "1")
+        ]
+        for desk in both:
+            fill(desk, scale=int(desk.home.name))
+
+        for what, listing, key, path in (
+            ("bot", "/bots", "bot_id", "/api/v1/bots"),
+            ("signal", "/api/v1/events", "event_id", "/api/v1/events"),
+            ("decision", "/api/v1/decisions", "id", "/api/v1/decisions"),
+        ):
+            turns = (partial(milliseconds, desk, some(desk, listing, key, path)) for desk in both)
+            yield in_turns(f"A {what} by id", "ms", *turns)
+        for path in LISTS:
+            yield in_turns(f"`GET {path}`", "ms", *(partial(milliseconds, d, [path]) for d in both))
+        for name in ("heartbeats", "signals"):
+            turns = (partial(rebuild_seconds, desk, name) for desk in both)
+            yield in_turns(f"Rebuild of {name}", "s", *turns, rounds=3, warm_up=False)
+        peaks = ([peak_megabytes(desk)] for desk in both)
+        yield Figure("Peak memory, through all of that and building every table", "MB", *peaks)
