@@ -1,16 +1,20 @@
 """Questions about the fleet. Whatever depends on the time is worked out here, when asked."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 from sqlalchemy import (
+    BigInteger,
     ColumnElement,
+    FromClause,
     Select,
+    asc,
     bindparam,
     case,
+    desc,
     func,
     literal_column,
     or_,
