@@ -8,10 +8,10 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test lint bench pins
 
 run: .venv/run
-	@exec $(BIN)/botplane up $(ARGS)
+	@exec $(BIN)/botplane up --demo $(ARGS)
 
 test: .venv/dev
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
