@@ -19,7 +19,7 @@ lint: .venv/dev
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports --no-logo
 
-bench: .venv/run
+bench: .venv/bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Rewrites constraints.txt from pyproject.toml. ARGS=--upgrade moves every pin forward.
@@ -39,3 +39,7 @@ $(BIN)/python:
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[dev]'
 	@touch $@ .venv/run
+
+.venv/bench: .venv/dev
+	$(INSTALL) -e '.[bench]'
+	@touch $@

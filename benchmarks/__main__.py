@@ -6,17 +6,23 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import dashboard, fleet, jobs, signals
+from . import dashboard, fleet, growth, jobs, latency, process, rebuilds, signals
 
 BENCHMARKS = {
-    "rebuild": fleet.rebuild,
+    "rebuild": rebuilds.heartbeats,
+    "rebuild-signals": rebuilds.signals,
     "ingest": fleet.ingest,
     "list": fleet.listing,
     "submit": signals.submit,
+    "readable": latency.readable,
+    "broadcast": latency.broadcast,
+    "idle": process.idle,
+    "start": process.start,
     "latency": signals.latency,
     "snapshot": jobs.snapshot,
     "audience": jobs.audience,
     "dashboard": dashboard.fleet_view,
+    "growth": growth.growth,
 }
 
 

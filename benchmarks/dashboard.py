@@ -14,7 +14,7 @@ from tests.support.browser import Visitor, chromium
 from tests.support.server import Server
 
 from .figures import ROUNDS, Figure
-from .fleet import fill, heartbeat
+from .filling import heartbeat, heartbeats
 
 FLEETS = (10_000, 100)
 HEARTBEAT_SECONDS = 30
@@ -105,7 +105,7 @@ def fleet_view(home: Path) -> Iterator[Figure]:
     with ExitStack() as stack:
         servers = {bots: stack.enter_context(Server(home / str(bots))) for bots in FLEETS}
         for bots, server in servers.items():
-            fill(server, bots, each=1)
+            heartbeats(server, bots, each=1)
             stack.enter_context(heartbeating(server.start(), bots))
         browser = stack.enter_context(chromium())
         rounds = [[visit(browser, servers[n]) for n in FLEETS] for _ in range(ROUNDS + 1)][1:]

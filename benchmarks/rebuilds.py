@@ -13,6 +13,7 @@ from tests.support.server import Server
 
 from . import filling
 from .figures import Figure, in_turns
+from .rival import Rival
 
 
 def rebuild_seconds(server: Server, projection: str) -> float:
@@ -45,8 +46,6 @@ def ordered_read(server: Server, stream: str) -> float:
 
 
 def heartbeats(home: Path) -> Iterator[Figure]:
-    from .rival import Rival
-
     with Server(home, forked=False, **filling.NEVER_STALE) as server:
         filling.heartbeats(server, bots=10_000, each=20)
         server.start()

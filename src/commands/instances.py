@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from slugify import slugify
 
@@ -81,25 +80,25 @@ def _within_limits(resources: Resources, prefix: str = "") -> Resources:
 
 def start(state: Instances, instance_id: int) -> list[Event]:
     instance = _changeable(state, instance_id)
-    return [] if instance.running else [instances.StartRequested(**_about(instance))]
+    return [] if instance.running else [instances.StartRequested(**instance.about)]
 
 
 def stop(state: Instances, instance_id: int) -> list[Event]:
     instance = _changeable(state, instance_id)
-    return [instances.StopRequested(**_about(instance))] if instance.running else []
+    return [instances.StopRequested(**instance.about)] if instance.running else []
 
 
 def restart(state: Instances, instance_id: int) -> list[Event]:
-    return [instances.RestartRequested(**_about(_changeable(state, instance_id)))]
+    return [instances.RestartRequested(**_changeable(state, instance_id).about)]
 
 
 def configure(state: Instances, instance_id: int, config: str) -> list[Event]:
-    return [instances.InstanceConfigured(**_about(_changeable(state, instance_id)), config=config)]
+    return [instances.InstanceConfigured(**_changeable(state, instance_id).about, config=config)]
 
 
 def delete(state: Instances, instance_id: int) -> list[Event]:
     instance = find(state, instance_id)
-    return [] if instance.deleting else [instances.DeleteRequested(**_about(instance))]
+    return [] if instance.deleting else [instances.DeleteRequested(**instance.about)]
 
 
 def change_settings(
@@ -127,19 +126,16 @@ def observe(
     if instance is None or instance.generation != seen.generation:
         return []
     newly_accepted = accepted and instance.accepted != instance.generation
-    if not newly_accepted and (status, cause, pod) == (
-        instance.status,
-        instance.cause,
-        instance.pod,
-    ):
+    unchanged = (status, cause, pod) == (instance.status, instance.cause, instance.pod)
+    if unchanged and not newly_accepted:
         return []
     found = {"generation": seen.generation, "accepted": accepted, "status": status, "cause": cause}
-    return [instances.InstanceObserved(**_about(instance), **found, pod=pod)]
+    return [instances.InstanceObserved(**instance.about, **found, pod=pod)]
 
 
 def finish_removal(state: Instances, instance_id: int) -> list[Event]:
     instance = state.by_id.get(instance_id)
-    return [instances.InstanceRemoved(**_about(instance))] if instance else []
+    return [instances.InstanceRemoved(**instance.about)] if instance else []
 
 
 def enrol(bot: BotState, spec: instances.InstanceCreated, key: str) -> list[Event]:
@@ -156,7 +152,3 @@ def _changeable(state: Instances, instance_id: int) -> Instance:
     if (instance := find(state, instance_id)).deleting:
         raise Conflict("The instance is being deleted")
     return instance
-
-
-def _about(instance: Instance) -> dict[str, Any]:
-    return {"instance_id": instance.id, "bot_id": instance.name}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from ipaddress import IPv4Network, IPv6Network, ip_network
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel
 
@@ -54,18 +54,14 @@ def networks(allowed_ips: str) -> list[IPv4Network | IPv6Network]:
     return list(dict.fromkeys(found))
 
 
-def about(instance: Instance) -> dict[str, Any]:
-    return {"instance_id": instance.id, "bot_id": instance.name}
-
-
 def set_target(
     setup: Setup, instance: Instance, target: Target | None, forget: bool
 ) -> list[Event]:
     events: list[Event] = []
     if target != setup.target:
-        events.append(ssh.TargetSet(**about(instance), target=target))
+        events.append(ssh.TargetSet(**instance.about, target=target))
     if forget and target and setup.pinned(target):
-        events.append(ssh.HostKeyPinned(**about(instance), identity=target.identity, host_key=None))
+        events.append(ssh.HostKeyPinned(**instance.about, identity=target.identity, host_key=None))
     return events
 
 
@@ -87,7 +83,7 @@ class SshDesk:
         """The current key. Whoever needs it first makes it."""
 
         def first(setup: Setup) -> list[Event]:
-            return [] if setup.key else [ssh.KeyAdded(**about(instance), key=new)]
+            return [] if setup.key else [ssh.KeyAdded(**instance.about, key=new)]
 
         if (key := (await self.setups.of(instance.id)).key) is None:
             new = keys.generate(instance.id, self.sealer)
@@ -98,7 +94,7 @@ class SshDesk:
         self, instance: Instance, kind: AuditType, details: str, actor: Actor, duration_ms: int = 0
     ) -> None:
         entry = ssh.Audited(
-            **about(instance),
+            **instance.about,
             **dict(actor),
             event_type=kind,
             details=details,

@@ -15,6 +15,12 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
 
+class Value(BaseModel):
+    """A part of an event."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
 class Event(BaseModel):
     """A fact. Declare one as `class BotDeleted(Event, name="bot.deleted")`.
 

@@ -3,11 +3,11 @@
 from typing import Annotated, Any
 from urllib.parse import quote, unquote
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 from pydantic_core import to_json
 
 from . import inputs
-from .base import Event, Stream, own_stream, token
+from .base import Event, Stream, Value, own_stream, token
 from .errors import Invalid
 from .inputs import WITHOUT_CONTROLS, Instant
 from .sealing import Digest
@@ -96,10 +96,8 @@ HEARTBEATS = Stream(
 )
 
 
-class Sighting(BaseModel):
+class Sighting(Value):
     """A heartbeat, and when the broker received it."""
-
-    model_config = ConfigDict(frozen=True)
 
     at: Instant
     heartbeat: Heartbeat

@@ -5,9 +5,7 @@ All are on one subject, so that the log keeps names, ids and ports unique.
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
-
-from .base import Event, own_stream
+from .base import Event, Value, own_stream
 from .sealing import Sealed
 
 REGISTRY = "botplane.instances.registry"
@@ -29,9 +27,7 @@ def bot_key_purpose(name: str) -> str:
     return f"the bot key of {name}"
 
 
-class Resources(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Resources(Value):
     cpu_request: str
     cpu_limit: str
     memory_request: str
@@ -42,9 +38,7 @@ class Resources(BaseModel):
     storage_chrome: str
 
 
-class Pod(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Pod(Value):
     id: str
     """Different for each container that has run, since each may have a host key of its own."""
     address: str
@@ -107,9 +101,7 @@ class InstanceRemoved(InstanceEvent, name="instance.removed"):
     """Nothing is left of the instance. Its name and ports are free."""
 
 
-class GlobalKey(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class GlobalKey(Value):
     sealed: Sealed
     masked: str
 

@@ -7,9 +7,9 @@ cannot touch them.
 from dataclasses import replace
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
-from .base import Event, own_stream
+from .base import Event, Value, own_stream
 from .inputs import Instant
 from .sealing import Sealed
 
@@ -46,17 +46,13 @@ def key_purpose(instance_id: int) -> str:
     return f"an SSH key of instance {instance_id}"
 
 
-class _Value(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-
-class Key(_Value):
+class Key(Value):
     fingerprint: str
     public: str
     private: Sealed
 
 
-class Target(_Value):
+class Target(Value):
     host: str
     port: int = 22
     username: str = "root"
@@ -69,7 +65,7 @@ class Target(_Value):
         return self.pod or f"{self.host}:{self.port}"
 
 
-class Actor(_Value):
+class Actor(Value):
     username: str = "system"
     source_ip: str = ""
 
@@ -153,13 +149,13 @@ SSH = own_stream(
 )
 
 
-class Transition(_Value):
+class Transition(Value):
     before: State
     after: State
     at: Instant
 
 
-class TunnelStatus(_Value):
+class TunnelStatus(Value):
     service: str
     local_port: int
     remote_port: int

@@ -2,13 +2,12 @@
 
 import asyncio
 import math
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from typing import Any
 
 import httpx
 
 from ..errors import Failed
+from ..retry_after import seconds_in
 from .budget import Budget, Charge
 from .cache import Cache
 from .clock import Clock
@@ -77,12 +76,5 @@ class Client:
 
 def read_pause(retry_after: str, now: float) -> float:
     """The seconds that a Retry-After header asks for, within reason."""
-    try:
-        seconds = float(retry_after)
-    except ValueError:
-        try:
-            moment = parsedate_to_datetime(retry_after)
-        except (ValueError, OverflowError):
-            return DEFAULT_PAUSE
-        seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - now
+    seconds = seconds_in(retry_after, now)
     return min(seconds, MAX_PAUSE) if seconds >= 0 else DEFAULT_PAUSE

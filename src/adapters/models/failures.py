@@ -5,12 +5,11 @@ import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from http.client import responses
 from typing import Any
 
 from ..errors import Failed
+from ..retry_after import seconds_in
 
 PERMANENT = {"TRUNCATED", "REFUSED", "AUTH_FAILED", "QUOTA_EXHAUSTED", "BAD_REQUEST", "BAD_PROMPT"}
 MAX_RETRY_AFTER = 3600
@@ -78,15 +77,9 @@ def _retry_after(headers: Mapping[str, str], error: dict[str, Any]) -> float | N
     if isinstance(details, list):
         hints += [(detail.get("retryDelay"), 1) for detail in details if isinstance(detail, dict)]
     for hint, per_second in hints:
-        if isinstance(hint, str) and math.isfinite(wait := _amount(hint)):
+        wait = (
+            seconds_in(hint.removesuffix("s"), time.time()) if isinstance(hint, str) else math.nan
+        )
+        if math.isfinite(wait):
             return min(max(wait / per_second, 0), MAX_RETRY_AFTER)
     return None
-
-
-def _amount(hint: str) -> float:
-    with suppress(ValueError):
-        return float(hint.removesuffix("s"))
-    with suppress(ValueError, OverflowError):
-        moment = parsedate_to_datetime(hint)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - time.time()
-    return math.nan

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from ...adapters.errors import Failed
 from ...adapters.ssh import authorized_keys, keys
-from ...commands.ssh import Reply, about
+from ...commands.ssh import Reply
 from ...events import ssh
 from ...events.ssh import Actor
 from .link import SYSTEM, Link, milliseconds_since
@@ -60,7 +60,7 @@ async def rotate(link: Link, actor: Actor, deliver: Deliver) -> Reply:
     try:
         with _step("remove what an earlier rotation left"):
             await tidy(link, deliver)
-        setup = await desk.change(instance, lambda _: [ssh.KeyAdded(**about(instance), key=new)])
+        setup = await desk.change(instance, lambda _: [ssh.KeyAdded(**instance.about, key=new)])
         link.tidy_after = 0
         with _step("give the new key to the orchestrator"):
             await deliver(instance.id)
@@ -74,7 +74,7 @@ async def rotate(link: Link, actor: Actor, deliver: Deliver) -> Reply:
         link.wake.set()
         return Reply(error=f"Key rotation failed: {failure.message}")
 
-    activated = ssh.KeyActivated(**about(instance), fingerprint=new.fingerprint)
+    activated = ssh.KeyActivated(**instance.about, fingerprint=new.fingerprint)
     await desk.change(instance, lambda _: [activated])
     await link.audit("key_rotation", f"SSH key rotated to {new.fingerprint}", actor, started)
     await link.disconnect("Closed to use the new key", actor)
@@ -108,7 +108,7 @@ async def tidy(link: Link, deliver: Deliver) -> None:
             "STILL_ACCEPTED", f"the host still accepts it, from somewhere other than {path}"
         )
     dropped = [
-        ssh.KeyDropped(**about(link.instance), fingerprint=k.fingerprint) for k in setup.spares
+        ssh.KeyDropped(**link.instance.about, fingerprint=k.fingerprint) for k in setup.spares
     ]
     await link.desk.change(link.instance, lambda _: dropped)
     await deliver(link.instance.id)

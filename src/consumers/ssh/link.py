@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...adapters.errors import Failed
 from ...adapters.ssh.tunnel import Tunnel
-from ...commands.ssh import SshDesk, about
+from ...commands.ssh import SshDesk
 from ...events import ssh
 from ...events.sealing import CannotUnseal
 from ...events.ssh import Actor, AuditType, Key, LinkStatus, State, Target, status_subject
@@ -119,7 +119,7 @@ class Link:
         target, host_key = connection.target, connection.host_key
         if host_key and not self.desk.setups.latest(self.instance.id).pinned(target):
             seen = {"identity": target.identity, "host_key": host_key}
-            pin = ssh.HostKeyPinned(**about(self.instance), **seen)
+            pin = ssh.HostKeyPinned(**self.instance.about, **seen)
             await self.desk.change(
                 self.instance, lambda setup: [] if setup.pinned(target) else [pin]
             )

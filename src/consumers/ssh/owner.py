@@ -13,7 +13,9 @@ import structlog
 from ...commands.ssh import Reply, Request, SshDesk, request_subject
 from ...events.errors import Unavailable
 from ...events.ssh import LINKS, LinkStatus, Target, WorkerPresent, presence_subject, status_subject
+from ...events.waiting import first_of
 from ...projections.instances.registry import Instance, Registry
+from ...projections.memory import Lookout
 from ...projections.ssh.links import Sample
 from . import actions
 from .link import SYSTEM, Dispossessed, Link, Upkeep, moved
@@ -60,28 +62,19 @@ class Owner:
         raise Unavailable("The connection to NATS was lost")
 
     async def _round(self, lost: asyncio.Event) -> None:
-        registry, setups = self._registry, self._desk.setups
-        positions = registry.position, setups.position
-        wanted = [each for each in registry.latest.by_id.values() if self._target(each.id)]
+        lookout = Lookout(self._registry, self._desk.setups)
+        wanted = [each for each in self._registry.latest.by_id.values() if self._target(each.id)]
         if wanted or self._links:
             await self._present(LEASE_SECONDS)
             await self._claim_some([each for each in wanted if each.id not in self._links])
         for instance_id, (link, task) in self._links.items():
-            if self._desk.links.known(status_subject(instance_id))[0].status.owner not in (
-                None,
-                self._name,
-            ):
+            owner = self._desk.links.known(status_subject(instance_id))[0].status.owner
+            if owner not in (None, self._name):
                 task.cancel()  # we were frozen, and another took over
             elif self._target(instance_id) != link.target:
                 link.wake.set()
-        news = [registry.moved_from(positions[0]), setups.moved_from(positions[1]), lost.wait()]
-        tasks = [asyncio.ensure_future(each) for each in news]
-        try:
-            pause = _RENEW_SECONDS if wanted or self._links else None
-            await asyncio.wait(tasks, timeout=pause, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            for waiting in tasks:
-                waiting.cancel()
+        pause = _RENEW_SECONDS if wanted or self._links else None
+        await first_of(lookout.news(), lost.wait(), seconds=pause)
         await asyncio.sleep(min(0.01 * len(self._links), 0.5))  # the least busy worker claims first
 
     def _target(self, instance_id: int) -> Target | None:

@@ -1,8 +1,8 @@
 """The models that judge signals, and how each is configured."""
 
-from ..base import Event, own_stream
+from ..base import Event, Value, own_stream
 from ..sealing import Sealed
-from .values import Provider, Value
+from .values import Provider
 
 PROVIDERS: dict[str, Provider] = {
     "chatgpt": "openai",

@@ -3,8 +3,9 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
+from ..base import Value
 from ..inputs import AS_LOWER, AS_UPPER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
 
 EventType = Annotated[Literal["OPEN_SIGNAL", "CLOSE_SIGNAL"], AS_UPPER]
@@ -27,10 +28,6 @@ def _plausible(moment: datetime) -> datetime:
     if not 2000 <= moment.year < 2200:
         raise ValueError("must be between the years 2000 and 2199, in ISO 8601 or as an epoch time")
     return moment
-
-
-class Value(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
 class Signal(Value):

@@ -1,6 +1,7 @@
 """Remote commands: an admin issues them, and bots fetch and answer their own."""
 
 import asyncio
+import time
 from datetime import UTC, datetime
 from typing import Any
 
@@ -15,6 +16,7 @@ from ...events.errors import Unavailable
 from ...events.fleet import BotId, bot_subject
 from ...events.inputs import Instant
 from ...events.remote import CommandType, command_subject
+from ...events.waiting import first_of, within
 from ...projections.fleet import queries
 from ...projections.fleet.roster import BotState
 from ...projections.remote import tables
@@ -23,7 +25,6 @@ from ..access import ADMIN, INGEST
 from ..credentials import Principal, Scope
 from ..endpoint import Accepted, Page, Paging, Routes
 from ..errors import HttpError
-from ..patience import within
 from ..plane import Plane
 from ..streams import POLLS, occupying, require_room
 
@@ -137,7 +138,7 @@ async def poll_commands(
 ) -> list[PendingCommand]:
     """List the caller's commands that have no ack and have not expired, oldest first."""
     bot_id = query.bot_id or principal.bot_id
-    deadline = asyncio.get_running_loop().time() + query.wait
+    deadline = time.monotonic() + query.wait
     with plane.remote.mailboxes.bell(bot_id or instance_id) as bell:
         while not (found := await _pending(plane, principal, bot_id, instance_id)):
             if not (query.wait and await _rings(plane, bell, deadline)):
@@ -165,16 +166,11 @@ async def _pending(
 async def _rings(plane: Plane, bell: asyncio.Event, deadline: float) -> bool:
     """False if the time runs out first, or the server stops."""
     require_room(plane, MAX_POLLS)
-    waits = [asyncio.ensure_future(event.wait()) for event in (bell, plane.stopping)]
-    seconds = deadline - asyncio.get_running_loop().time()
-    try:
-        with occupying(plane, MAX_POLLS):
-            await asyncio.wait(waits, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
-        return bell.is_set()
-    finally:
-        bell.clear()
-        for waiting in waits:
-            waiting.cancel()
+    with occupying(plane, MAX_POLLS):
+        await first_of(bell.wait(), plane.stopping.wait(), seconds=deadline - time.monotonic())
+    rang = bell.is_set()
+    bell.clear()
+    return rang
 
 
 @routes(

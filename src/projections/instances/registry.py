@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from typing import Any
 
 from ...events import instances
 from ...events.base import Event, Recorded
@@ -47,6 +48,11 @@ class Instance:
     @property
     def name(self) -> str:
         return self.spec.bot_id
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """The fields by which an event names it."""
+        return {"instance_id": self.id, "bot_id": self.name}
 
     @property
     def leaving(self) -> bool:

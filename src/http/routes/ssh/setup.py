@@ -105,6 +105,6 @@ async def get_allowed_ips(plane: Plane, instance_id: Number) -> AllowedIps:
 async def set_allowed_ips(plane: Plane, instance_id: Number, body: NewAllowedIps) -> AllowedIps:
     """Set which callers may test, reconnect and rotate."""
     instance = await find(plane, instance_id)
-    event = AllowedIpsSet(**ssh.about(instance), allowed_ips=body.allowed_ips)
+    event = AllowedIpsSet(**instance.about, allowed_ips=body.allowed_ips)
     await plane.ssh.change(instance, lambda s: [] if s.allowed_ips == body.allowed_ips else [event])
     return await get_allowed_ips(plane, instance_id)

@@ -1,10 +1,20 @@
-"""A time-out that holds even when a server is frozen."""
+"""Two ways of waiting that asyncio lacks."""
 
 import asyncio
 from collections.abc import Awaitable
 from typing import TypeVar
 
 T = TypeVar("T")
+
+
+async def first_of(*waits: Awaitable[object], seconds: float | None = None) -> None:
+    """Wait until one of them ends or the time is up, and cancel the others."""
+    tasks = [asyncio.ensure_future(each) for each in waits]
+    try:
+        await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
 
 
 async def within(seconds: float, work: Awaitable[T]) -> T:
