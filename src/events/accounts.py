@@ -2,9 +2,9 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, PlainSerializer
+from pydantic import PlainSerializer
 
-from .base import Event, own_stream, token
+from .base import Event, Value, own_stream, token
 from .sealing import Sealed, unless_redacting
 
 
@@ -16,9 +16,7 @@ def token_purpose(account_id: str) -> str:
     return f"the access token of account {account_id}"
 
 
-class Account(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Account(Value):
     account_number: str
     user_email: str
     broker: str
@@ -26,9 +24,7 @@ class Account(BaseModel):
     connected: bool
 
 
-class Ticker(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Ticker(Value):
     id: str
     """New each time that the symbol is added to a subscription. Saved state belongs to it."""
     quantity: int | float
@@ -36,9 +32,7 @@ class Ticker(BaseModel):
     extra_config: dict[str, Any] | None
 
 
-class Subscription(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class Subscription(Value):
     life: int
     """The bot's life in which it was made. Deleting the bot ends that, and so this too."""
     active: bool
@@ -84,9 +78,7 @@ def state_subject(bot_id: str) -> str:
     return f"botplane.states.{token(bot_id)}"
 
 
-class TickerState(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class TickerState(Value):
     account_id: str
     symbol: str
     ticker_id: str

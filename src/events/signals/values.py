@@ -67,9 +67,9 @@ class Derivatives(Value):
 
 
 class QualityFlags(Value):
-    missing_data: list[str] = []
-    stale_data: list[str] = []
-    provider_errors: list[str] = []
+    missing_data: list[str] = Field(default_factory=list)
+    stale_data: list[str] = Field(default_factory=list)
+    provider_errors: list[str] = Field(default_factory=list)
 
 
 class Enrichment(Value):

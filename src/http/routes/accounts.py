@@ -114,11 +114,8 @@ async def put_subscription(
     plane: Plane, bot_id: BotId, account_id: UUID, body: decisions.Terms
 ) -> BotSubscription:
     """Set what a bot trades on an account."""
-    key, life, nonce = (
-        str(account_id),
-        (await existing_bot(plane, bot_id)).life,
-        secrets.token_hex(),
-    )
+    key, nonce = str(account_id), secrets.token_hex()
+    life = (await existing_bot(plane, bot_id)).life
     await plane.decide(
         plane.ledger,
         account_subject(key),

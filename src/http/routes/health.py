@@ -13,6 +13,7 @@ from starlette.responses import JSONResponse, Response
 from ...adapters.errors import Failed
 from ...events.errors import Unavailable
 from ...events.inputs import Instant
+from ...events.waiting import within
 from ..access import LENS_READ, PUBLIC
 from ..dialects import PLAIN, SIGNALS
 from ..endpoint import Routes
@@ -102,13 +103,10 @@ async def _dependencies(plane: Plane) -> dict[str, str]:
 
 
 async def _probe(check: Awaitable[object]) -> str:
-    # Left to end by itself: cancelling a query waits for a server that may be frozen.
-    task = asyncio.ensure_future(check)
-    task.add_done_callback(lambda done: done.cancelled() or done.exception())
-    if not (await asyncio.wait([task], timeout=PROBE_SECONDS))[0]:
-        return "error: it did not answer in time"
     try:
-        task.result()
+        await within(PROBE_SECONDS, check)
+    except TimeoutError:
+        return "error: it did not answer in time"
     except (Unavailable, Failed) as error:
         return f"error: {getattr(error, 'reason', error)}"
     return "ok"

@@ -12,6 +12,7 @@ from ...events.fleet import BotId
 from ...events.incidents import IncidentEvent, Kind
 from ...events.inputs import AS_LOWER
 from ..base import Bytewise, Projection, Time
+from ..filters import equal
 from ..views import Views
 from ..writer import Row, Writer
 
@@ -66,15 +67,11 @@ class IncidentFilter(BaseModel):
 async def list_incidents(
     views: Views, wanted: IncidentFilter, limit: int, offset: int
 ) -> tuple[Sequence[RowMapping], int]:
-    query = incidents.select().order_by(incidents.c.id.desc())
+    query = incidents.select().where(*equal(incidents.c, wanted, but=["status"]))
     if wanted.status:
         statuses = ["open", "acknowledged"] if wanted.status == "unresolved" else [wanted.status]
         query = query.where(incidents.c.status.in_(statuses))
-    return await views.page(
-        query.filter_by(**wanted.model_dump(include={"kind", "bot_id"}, exclude_none=True)),
-        limit,
-        offset,
-    )
+    return await views.page(query.order_by(incidents.c.id.desc()), limit, offset)
 
 
 async def find_incident(views: Views, incident_id: int) -> RowMapping | None:

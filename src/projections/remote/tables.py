@@ -14,6 +14,7 @@ from ...events.fleet import FLEET, BotDeleted, BotId, Label
 from ...events.inputs import AS_UPPER, Instant, iso
 from ...events.remote import AckStatus, CommandAcked, CommandIssued, CommandType
 from ..base import Bytewise, Projection, Time
+from ..filters import equal
 from ..journal import entries_of
 from ..views import Behind, Views
 from ..writer import Writer
@@ -95,9 +96,7 @@ async def list_commands(
     views: Views, wanted: CommandFilter, now: datetime, limit: int, offset: int
 ) -> tuple[list[Command], int]:
     query = _as_of(now).order_by(commands.c.seq.desc())
-    for name, value in wanted.model_dump(include=set(CommandFilter.model_fields)).items():
-        if value is not None:
-            query = query.where(query.selected_columns[name] == value)
+    query = query.where(*equal(query.selected_columns, wanted))
     await _catch_up(views)
     rows, total = await views.page(query, limit, offset)
     return [Command(**row) for row in rows], total

@@ -3,23 +3,19 @@
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 from sqlalchemy import JSON, ColumnElement, RowMapping, Table, func, select, type_coerce
 from sqlalchemy.dialects.postgresql import aggregate_order_by
 
 from ...events.fleet import Label
-from ...events.inputs import AS_LOWER, AS_UPPER, QueryInstant
+from ...events.inputs import AS_LOWER, AS_UPPER
 from ...events.signals import pipeline
 from ...events.signals.values import Action, EventType, Shown, Signal
+from ..filters import Period, equal
 from ..views import Views
 from . import answers
 from .state import Status
 from .tables import SIGNALS, dead_letters, decisions, signals
-
-
-class Period(BaseModel):
-    since: QueryInstant | None = Field(None, description="Only what came after this time")
-    until: QueryInstant | None = Field(None, description="Only what came before this time")
 
 
 class SignalFilter(Period):
@@ -45,15 +41,7 @@ class DeadLetterFilter(Period):
 
 
 def _matching(table: Table, time: str, wanted: Period) -> list[ColumnElement[bool]]:
-    """A filter's fields that are named after a column must equal it."""
-    conditions = [
-        table.c[name] == value for name, value in wanted if name in table.c and value is not None
-    ]
-    if wanted.since:
-        conditions.append(table.c[time] > wanted.since)
-    if wanted.until:
-        conditions.append(table.c[time] < wanted.until)
-    return conditions
+    return [*equal(table.c, wanted), *wanted.holds(table.c[time])]
 
 
 async def list_signals(

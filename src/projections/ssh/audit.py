@@ -10,9 +10,10 @@ from sqlalchemy import BigInteger, Column, Index, Text, func, select
 from ...events import ssh
 from ...events.base import Event, Recorded
 from ...events.fleet import Label
-from ...events.inputs import AS_LOWER, Instant, QueryInstant
+from ...events.inputs import AS_LOWER, Instant
 from ...events.ssh import AuditType
 from ..base import Projection, Time
+from ..filters import Period, equal
 from ..views import Views
 from ..writer import Writer
 
@@ -57,25 +58,22 @@ class AuditEntry(BaseModel):
     created_at: Instant
 
 
-class AuditFilter(BaseModel):
+class AuditFilter(Period):
     instance_id: int | None = Field(None, ge=0, lt=2**63)
     instance_name: Label | None = None
     event_type: Annotated[AuditType, AS_LOWER] | None = None
     username: Label | None = None
-    since: QueryInstant | None = None
-    until: QueryInstant | None = None
 
 
 async def search(
     views: Views, wanted: AuditFilter, limit: int, offset: int, but: Collection[AuditType] = ()
 ) -> tuple[list[AuditEntry], int]:
     """Newest first, with everything that the log holds now."""
-    equal = [entries.c[k] == v for k, v in wanted if k in entries.c and v is not None]
-    query = select(entries).where(*equal, *(entries.c.event_type != kind for kind in but))
-    if wanted.since:
-        query = query.where(entries.c.created_at > wanted.since)
-    if wanted.until:
-        query = query.where(entries.c.created_at < wanted.until)
+    query = select(entries).where(
+        *equal(entries.c, wanted),
+        *wanted.holds(entries.c.created_at),
+        *(entries.c.event_type != kind for kind in but),
+    )
     await views.catch_up(AUDIT)
     rows, total = await views.page(query.order_by(entries.c.id.desc()), limit, offset)
     return [AuditEntry(**row) for row in rows], total

@@ -83,13 +83,9 @@ class _Masks:
 
     def apply(self, line: str) -> str:
         if self._position != (position := self._plane.instances.registry.position):
-            longest_first = sorted(
-                (k for k in self._keys() if len(k) >= _SHORTEST), key=len, reverse=True
-            )
-            self._position, self._pattern = (
-                position,
-                re.compile("|".join(map(re.escape, longest_first))),
-            )
+            keys = sorted((key for key in self._keys() if len(key) >= _SHORTEST), key=len)
+            self._pattern = re.compile("|".join(map(re.escape, reversed(keys))))  # longest first
+            self._position = position
         return self._pattern.sub(lambda found: masked(found[0]), line)
 
     def _keys(self) -> set[str]:

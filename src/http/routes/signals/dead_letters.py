@@ -1,13 +1,11 @@
 """The dead-letter queue."""
 
-from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Literal
 
 from pydantic import BaseModel, Field
 
 from ....commands.signals import pipeline as decisions
-from ....events.errors import Unavailable
 from ....events.inputs import Instant
 from ....events.signals.pipeline import signal_subject, stage_of
 from ....projections.signals import answers, queries
@@ -52,11 +50,9 @@ class Retrying(BaseModel):
 async def retry_dead_letter(plane: Plane, dlq_id: Id) -> Retrying:
     """Try the failed task again, and that task only. Success resolves the entry."""
     event_id, task = found(await queries.locate_dead_letter(plane.views, dlq_id), "DLQ entry")
-    outcome = await plane.commands.execute(
+    outcome = await plane.decide(
         plane.signals.history, signal_subject(event_id), lambda s: decisions.retry(s, task)
     )
-    with suppress(Unavailable):
-        await plane.views.show(plane.signals.history.stream, outcome.seq)
     return Retrying(
         id=dlq_id,
         message=f"Entry re-enqueued for {stage_of(task)} processing",

@@ -114,10 +114,8 @@ async def _act(
 ) -> Reply:
     desk, instance = plane.ssh, await find(plane, instance_id)
     address, key = plane.gate.address(request), await desk.key_of(instance)
-    actor, setup = (
-        Actor(username=principal.name, source_ip=str(address or "")),
-        desk.setups.latest(instance_id),
-    )
+    actor = Actor(username=principal.name, source_ip=str(address or ""))
+    setup = desk.setups.latest(instance_id)
 
     allowed = ssh.networks(setup.allowed_ips)
     if allowed and not (address and any(address in network for network in allowed)):

@@ -176,9 +176,8 @@ async def get_ssh_metrics(plane: Plane, principal: Principal) -> SshMetrics:
     uptimes, rates, counts = Counter[str](), [], []
     for instance, link in await _visible(plane, principal):
         if (health := SshHealth.of(link)) and health.healthy:
-            uptimes[
-                next(label for label, end in _BUCKETS.items() if health.uptime_seconds < end)
-            ] += 1
+            bucket = next(label for label, end in _BUCKETS.items() if health.uptime_seconds < end)
+            uptimes[bucket] += 1
         if total := link.successful_checks + link.failed_checks:
             rate = link.successful_checks / total
             rates.append(HealthRate(**_names(instance), success_rate=rate, total_checks=total))
