@@ -6,6 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from botplane.runtime import logs
+
 from . import dashboard, fleet, growth, jobs, latency, process, rebuilds, signals
 
 BENCHMARKS = {
@@ -29,6 +31,7 @@ BENCHMARKS = {
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(BENCHMARKS):
         sys.exit(f"No benchmark is named {min(unknown)}. There are: {', '.join(BENCHMARKS)}")
+    logs.configure("warning", "console")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
     print("| Work | botplane | Baseline | Ratio |\n| --- | --- | --- | --- |", flush=True)
     for name in names or BENCHMARKS:
