@@ -34,6 +34,7 @@ class Socket(Response):
         self._plane = plane
         self._websocket = websocket
         self._limits = limits
+        self._sent = self._unsent = 0
 
     def running(
         self, *jobs: Callable[[], Awaitable[None]], afterwards: Callable[[], None]
@@ -44,11 +45,10 @@ class Socket(Response):
         return self
 
     async def send(self, text: str) -> None:
-        try:
-            async with asyncio.timeout(SEND_SECONDS):
-                await self._websocket.send_text(text)
-        except TimeoutError:
-            raise Hangup(TRY_AGAIN, "Not reading") from None
+        self._unsent += 1
+        await self._websocket.send_text(text)
+        self._unsent -= 1
+        self._sent += 1
 
     async def send_json(self, message: object) -> None:
         await self.send(json.dumps(message))
@@ -74,7 +74,12 @@ class Socket(Response):
     async def _converse(self) -> Hangup | None:
         tasks = [
             asyncio.ensure_future(job())
-            for job in (*self._jobs, self._until_stopping, self._until_turned_away)
+            for job in (
+                *self._jobs,
+                self._until_stuck,
+                self._until_stopping,
+                self._until_turned_away,
+            )
         ]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -87,6 +92,14 @@ class Socket(Response):
             for task in tasks:
                 task.cancel()
         return None
+
+    async def _until_stuck(self) -> None:
+        """A time-out on each message would cost more than sending it."""
+        while True:
+            waiting, sent = self._unsent, self._sent
+            await asyncio.sleep(SEND_SECONDS / 2)
+            if waiting and self._sent == sent:
+                raise Hangup(TRY_AGAIN, "Not reading")
 
     async def _until_stopping(self) -> None:
         await self._plane.stopping.wait()

@@ -37,7 +37,7 @@ export const commandTable = ({ withBot }) => ({
   key: (command) => command.command_id,
   none: "No commands.",
   columns: [
-    ["Command", (c) => button(c.command_type, () => show(c.command_type, ui.json(c)), "link")],
+    ["Command", (c) => button(c.command_type, () => show(c.command_type, ui.json(c)), "link word")],
     withBot && ["Bot", (c) => ui.botLink(c.bot_id), "name"],
     ["Status", (c) => ui.badge(c.status)],
     ["Answer", answer, "wide prose"],
