@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # Without bytecode caches, each of the many servers that the tests start would compile itself anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint bench pins
+.PHONY: run test lint bench chaos pins
 
 run: .venv/run
 	@exec $(BIN)/botplane up --demo $(ARGS)
@@ -19,8 +19,11 @@ lint: .venv/dev
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports --no-logo
 
-bench: .venv/run
+bench: .venv/bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+chaos: .venv/dev
+	$(BIN)/python -m tests.chaos $(ARGS)
 
 # Rewrites constraints.txt from pyproject.toml. ARGS=--upgrade moves every pin forward.
 pins:
@@ -40,6 +43,6 @@ $(BIN)/python:
 	$(INSTALL) -e '.[dev]'
 	@touch $@ .venv/run
 
-.PHONY: chaos
-chaos: .venv/dev
-	$(BIN)/python -m tests.chaos $(ARGS)
+.venv/bench: .venv/dev
+	$(INSTALL) -e '.[bench]'
+	@touch $@

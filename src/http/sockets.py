@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 
@@ -34,6 +35,7 @@ class Socket(Response):
         self._plane = plane
         self._websocket = websocket
         self._limits = limits
+        self._sending_since: float | None = None
 
     def running(
         self, *jobs: Callable[[], Awaitable[None]], afterwards: Callable[[], None]
@@ -44,11 +46,9 @@ class Socket(Response):
         return self
 
     async def send(self, text: str) -> None:
-        try:
-            async with asyncio.timeout(SEND_SECONDS):
-                await self._websocket.send_text(text)
-        except TimeoutError:
-            raise Hangup(TRY_AGAIN, "Not reading") from None
+        self._sending_since = self._sending_since or time.monotonic()
+        await self._websocket.send_text(text)
+        self._sending_since = None
 
     async def send_json(self, message: object) -> None:
         await self.send(json.dumps(message))
@@ -74,7 +74,12 @@ class Socket(Response):
     async def _converse(self) -> Hangup | None:
         tasks = [
             asyncio.ensure_future(job())
-            for job in (*self._jobs, self._until_stopping, self._until_turned_away)
+            for job in (
+                *self._jobs,
+                self._until_stuck,
+                self._until_stopping,
+                self._until_turned_away,
+            )
         ]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -87,6 +92,15 @@ class Socket(Response):
             for task in tasks:
                 task.cancel()
         return None
+
+    async def _until_stuck(self) -> None:
+        """A time-out on each message would cost more than sending it."""
+        left: float = SEND_SECONDS
+        while left > 0:
+            await asyncio.sleep(left)
+            now = time.monotonic()
+            left = (self._sending_since or now) + SEND_SECONDS - now
+        raise Hangup(TRY_AGAIN, "Not reading")
 
     async def _until_stopping(self) -> None:
         await self._plane.stopping.wait()

@@ -1,20 +1,14 @@
 """What a live object must become to match its manifest, keeping what others have added to it."""
 
 import math
-import re
 from copy import deepcopy
-from fractions import Fraction
 from typing import Any
 
+from ....events.quantities import amount
 from .labels import Manifest
 from .manifests import CLAIM, CONTAINER
 
 _WHOLLY_OURS = {"data", "selector", "strategy", "envFrom", "lifecycle"}
-_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eE]([+-]?\d{1,3})|([KMGTPE]i|[numkMGTPE]))?")
-_UNITS = {
-    **{unit: Fraction(1000) ** power for power, unit in enumerate("num kMGTPE", -3)},
-    **{f"{unit}i": Fraction(1024) ** power for power, unit in enumerate("KMGTPE", 1)},
-}
 
 
 def mended(live: Manifest, wanted: Manifest) -> Manifest:
@@ -33,11 +27,10 @@ def mended(live: Manifest, wanted: Manifest) -> Manifest:
 
 def thousandths(quantity: str) -> int | None:
     """Rounded up, as the server stores it. None if it is no quantity."""
-    if not (match := _QUANTITY.fullmatch(quantity)):
+    try:
+        return math.ceil(amount(quantity) * 1000)
+    except ValueError:
         return None
-    number, exponent, unit = match.groups()
-    scale = _UNITS[unit] if unit else Fraction(10) ** int(exponent or 0)
-    return math.ceil(Fraction(number) * scale * 1000)
 
 
 def _overlay(live: Any, wanted: Any, field: str) -> Any:
