@@ -12,21 +12,17 @@ from typing import Any, TypeVar
 
 from .base import Event, Message, Stream
 from .connection import BrokerRefused, Connection, NoAnswer, Security
+from .declaring import declare, declare_if_settled, is_unsettled
 from .errors import LogUnavailable, Overtaken, TooLarge
 from .reader import BATCH_MESSAGES, Batch, Reader
 
 T = TypeVar("T")
 
-RESTORING = "BOTPLANE_RESTORING"
-"""A stream that exists from the start of a restore until all of it has succeeded."""
 ORIGIN = "botplane.origin"
 """In a restored stream's metadata. Its replicas disagree about when it was created."""
 
-NO_SUCH_STREAM = 10059
 NO_SUCH_MESSAGE = 10037
 _WRONG_LAST_SEQUENCE = (10071, 10164)
-_SUBJECTS_TAKEN = 10065
-_UNSETTLED = (10005, 10008, 10058, 10118)  # too few peers, no leader, just created, offline
 _SETTLE_SECONDS = 0.25
 _OPEN_BATCHES = 16  # the broker allows 50 per stream, among all writers
 
@@ -89,11 +85,11 @@ class Log:
         connection = await Connection.open(self._urls, self._security)
         try:
             for stream in self._declared:
-                await _declare(connection, stream, self.replicas)
+                await declare(connection, stream, self.replicas)
         except BaseException as error:
             lost = isinstance(error, LogUnavailable) and not connection.client.is_connected
             await connection.close()
-            if (lost or _unsettled(error)) and time.monotonic() < deadline:
+            if (lost or is_unsettled(error)) and time.monotonic() < deadline:
                 return False
             raise
         self._connection = connection
@@ -128,7 +124,7 @@ class Log:
         connection = await Connection.open(self._urls, self._security)
         try:
             for stream in self._declared:
-                while not await _settled(connection, stream, self.replicas):
+                while not await declare_if_settled(connection, stream, self.replicas):
                     self._connection = connection
                     await asyncio.sleep(_SETTLE_SECONDS)
         except BaseException:
@@ -249,57 +245,3 @@ class Log:
                     yield message
                 if batch.position >= until:
                     return
-
-
-def _unsettled(error: BaseException) -> bool:
-    return error.code in _UNSETTLED if isinstance(error, BrokerRefused) else type(error) is NoAnswer
-
-
-async def _settled(connection: Connection, stream: Stream, replicas: int | None) -> bool:
-    try:
-        await _declare(connection, stream, replicas)
-    except LogUnavailable as error:
-        if _unsettled(error):
-            return False
-        raise
-    return True
-
-
-async def _declare(connection: Connection, stream: Stream, replicas: int | None) -> None:
-    try:
-        await _configure(connection, stream, replicas)
-    except BrokerRefused as refusal:
-        if refusal.code == _SUBJECTS_TAKEN:
-            holders = await connection.api("STREAM.NAMES", subject=stream.subjects[0])
-            if RESTORING in (holders["streams"] or ()):
-                raise LogUnavailable(
-                    "a restore has not finished: wait for it, or run `botplane restore` again"
-                ) from None
-        raise
-
-
-async def _configure(connection: Connection, stream: Stream, replicas: int | None) -> None:
-    """Create the stream, or correct what we depend on and leave the rest to its operator."""
-    needed: dict[str, Any] = {
-        "subjects": list(stream.subjects),
-        "max_msgs_per_subject": stream.samples_per_subject or -1,
-        "max_age": stream.keeps_seconds * 10**9,
-    }
-    if replicas:
-        needed["num_replicas"] = replicas
-    if stream.written_by_bots:
-        # The least allowed. Within it, one bot's Nats-Msg-Id would cancel another's equal one.
-        needed["duplicate_window"] = 100 * 10**6
-    else:
-        needed["allow_atomic"] = True
-    try:
-        config = (await connection.api(f"STREAM.INFO.{stream.name}"))["config"]
-    except BrokerRefused as refusal:
-        if refusal.code != NO_SUCH_STREAM:
-            raise
-        config = {"name": stream.name, "description": stream.description, "storage": "file"}
-        # When full, refuse new messages: the default is to drop the oldest.
-        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")
-    else:
-        if config | needed != config:
-            await connection.api(f"STREAM.UPDATE.{stream.name}", **config | needed)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .connection import BrokerRefused, Connection, NoAnswer
+from .declaring import NO_SUCH_STREAM
 from .errors import LogUnavailable
-from .log import NO_SUCH_STREAM
 
 Json = dict[str, Any]
 

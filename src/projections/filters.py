@@ -4,14 +4,13 @@ from collections.abc import Collection
 from typing import Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import ColumnElement
-from sqlalchemy.sql.base import ReadOnlyColumnCollection
+from sqlalchemy import ColumnCollection, ColumnElement
 
 from ..events.inputs import QueryInstant
 
 
 def equal(
-    columns: ReadOnlyColumnCollection[str, Any], wanted: BaseModel, *, but: Collection[str] = ()
+    columns: ColumnCollection[str, Any], wanted: BaseModel, *, but: Collection[str] = ()
 ) -> list[ColumnElement[bool]]:
     """Each field that is given, and is named after a column, must equal it."""
     given = ((name, value) for name, value in wanted if value is not None and name not in but)

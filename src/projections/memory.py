@@ -9,6 +9,7 @@ from ..events.base import Message, Recorded, Stream
 from ..events.errors import Invalid, Unavailable, UnknownEvent
 from ..events.log import Log
 from ..events.reader import Batch
+from ..events.waiting import first_of
 from .progress import Progress
 
 S = TypeVar("S")
@@ -152,9 +153,4 @@ class Lookout:
 
     async def news(self, within: float | None = None) -> None:
         """Wait until one of them has read on, or the time is up."""
-        waits = [asyncio.ensure_future(each.moved_from(at)) for each, at in self._seen.items()]
-        try:
-            await asyncio.wait(waits, timeout=within, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            for waiting in waits:
-                waiting.cancel()
+        await first_of(*(each.moved_from(at) for each, at in self._seen.items()), seconds=within)

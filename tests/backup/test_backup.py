@@ -17,11 +17,12 @@ from botplane.events import snapshots
 from botplane.events.access import PASSWORD_PURPOSE, USERS, UserAdded
 from botplane.events.catalog import STREAMS
 from botplane.events.connection import Connection
+from botplane.events.declaring import RESTORING
 from botplane.events.errors import LogUnavailable, Overtaken
 from botplane.events.fleet import FLEET, HEARTBEATS, BotDeleted, bot_subject
 from botplane.events.instances import INSTANCES, REGISTRY
 from botplane.events.jobs import JOBS
-from botplane.events.log import RESTORING, Log
+from botplane.events.log import Log
 from botplane.events.sealing import Sealer, new_key
 from botplane.runtime import broker
 from botplane.runtime.backup import archive, places, restoring, saving

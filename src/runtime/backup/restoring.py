@@ -13,8 +13,9 @@ from pathlib import Path
 from ...events import snapshots
 from ...events.catalog import STREAMS
 from ...events.connection import Connection
+from ...events.declaring import RESTORING
 from ...events.errors import LogUnavailable
-from ...events.log import ORIGIN, RESTORING, Log
+from ...events.log import ORIGIN, Log
 from ..errors import CannotRun
 from ..settings import Settings
 from . import archive, key, places

@@ -8,10 +8,10 @@ from pathlib import Path
 from ...events import snapshots
 from ...events.catalog import STREAMS
 from ...events.connection import Connection
+from ...events.declaring import RESTORING
 from ...events.errors import LogUnavailable
 from ...events.incidents import INCIDENTS
 from ...events.instances import INSTANCES
-from ...events.log import RESTORING
 from ...events.snapshots import Snapshot
 from ..errors import CannotRun
 from ..settings import Settings
