@@ -32,8 +32,10 @@ logs.configure("warning", "console")
 gc.set_threshold(50_000, 10, 10)
 
 LONGEST = (
-    "instances/test_reconciler",
     "runtime/test_up",
+    "instances/test_reconciler",
+    "dashboard/test_dashboard",
+    "incidents/test_alerts",
     "signals/test_durability",
     "ssh/test_rotation",
     "log/test_replay",

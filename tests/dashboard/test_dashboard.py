@@ -536,7 +536,7 @@ def test_the_job_board_follows_its_stream_and_does_without_if_it_must(admin, ser
         expect(page.get_by_role("alert")).to_contain_text("This view cannot be shown")
         admin.open("account")
         page.unroute("**/snapshot")
-    (thrown,) = (each for each in admin.take_complaints() if "status of 429" not in each)
+    (thrown,) = {each for each in admin.take_complaints() if "status of 429" not in each}
     assert "TypeError" in thrown
 
 

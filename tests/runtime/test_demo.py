@@ -42,7 +42,7 @@ class Demo(Server):
         del self.settings["BOTPLANE_DATA_DIR"]
         self.data, self.outside = self.home / "botplane-demo", outside
 
-    def launch(self, stdout=None):
+    def launch(self, stdout=None, **_):
         recipe = re.search(
             r"^run:.*\n.*/botplane (.*) \$\(ARGS\)", (ROOT / "Makefile").read_text(), re.M
         )

@@ -23,7 +23,9 @@ RETRIES = decide.Retries(most=1, base_seconds=2, longest_seconds=30)
 LINES = (Path(__file__).parents[1] / "samples/signals.jsonl").read_text().splitlines()
 SAMPLE = {
     type(event): event
-    for event in (SIGNALS.decode("", json.dumps(json.loads(line)["body"])) for line in LINES)
+    for event in (
+        SIGNALS.decode("", json.dumps(json.loads(line)["body"]).encode()) for line in LINES
+    )
 }
 RECEIVED = SAMPLE[pipeline.SignalReceived]
 ENRICHMENT = SAMPLE[pipeline.SignalEnriched].enrichment
