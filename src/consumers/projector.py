@@ -18,9 +18,6 @@ from .replay import AlreadyReplaying, replaying
 
 logger = structlog.get_logger()
 
-# Under steady load a short pause makes batches larger and commits fewer. A lone event never waits.
-_PAUSE_SECONDS = 0.02
-
 
 class ProjectorMetrics:
     def __init__(self, registry: CollectorRegistry) -> None:
@@ -103,8 +100,7 @@ class Projector:
         async with self._log.read(self._projection.stream, head, after=at.position) as batches:
             async for batch in batches:
                 at = await self._apply(at, batch)
-                if len(batch.messages) > 1 and not batch.backlog:
-                    await asyncio.sleep(_PAUSE_SECONDS)
+                await batch.linger()
 
     async def _apply(self, at: Checkpoint, batch: Batch) -> Checkpoint:
         if not batch.messages and batch.position <= at.position:

@@ -31,6 +31,7 @@ _SWAP_PATIENCE = "200ms"
 _SWAP_ATTEMPTS = 100
 _LOCK_NOT_AVAILABLE = "55P03"
 _MERGED_EVENTS = 15_000
+_MERGED_READ = 250_000  # progress shows only at a commit
 _MERGED_BYTES = 16 * 1024 * 1024
 
 
@@ -129,16 +130,18 @@ class Replay:
         stream, key = self._projection.stream, self._projection.only_latest_by
         latest: dict[Hashable, Recorded[Any]] = {}
         rejected: list[Row] = []
-        size = 0
+        largest = read = 0
         while True:
             batch = (await anext(batches)).until(end)
             decoded = await decode(stream, batch)
             if key is None:
                 return decoded
-            latest |= {key(recorded.event): recorded for recorded in decoded.events}
+            for recorded in decoded.events:
+                latest[key(recorded.event)] = recorded
             rejected += decoded.rejected
-            size += sum(len(message.data) for message in batch.messages)
-            full = size >= _MERGED_BYTES or len(latest) + len(rejected) >= _MERGED_EVENTS
+            largest = max([largest, *(len(message.data) for message in batch.messages)])
+            read, held = read + len(batch.messages), len(latest) + len(rejected)
+            full = held * largest >= _MERGED_BYTES or held >= _MERGED_EVENTS or read >= _MERGED_READ
             if full or decoded.position >= end or decoded.unknown:
                 return replace(decoded, events=list(latest.values()), rejected=rejected)
 

@@ -30,7 +30,6 @@ class Decision(Protocol):
 
 _AT_ONCE = 64
 _SWEEP_SIZE = 1000
-_PAUSE_SECONDS = 0.05
 _BOOKMARK_SECONDS = 5
 _GARBAGE_RUN = 10  # half of the samples kept
 
@@ -64,8 +63,7 @@ class Watchdog:
                 if due and batch.position != saved and not self._endangered:
                     await bookmark.save(batch.position)
                     saved, saved_at = batch.position, time.monotonic()
-                if len(batch.messages) > 1 and not batch.backlog:
-                    await asyncio.sleep(_PAUSE_SECONDS)
+                await batch.linger()
 
     async def _observe(self, batch: Batch) -> None:
         if not batch.messages:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -139,7 +139,8 @@ def own_stream(domain: str, description: str, events: Iterable[type[Event]]) -> 
         start = body.find(b',"data":') + len(b',"data":')
         if (reader := readers.get(body[:start])) and body.endswith(b"}"):
             try:
-                return cast(Event, reader.validate_json(body[start:-1]))
+                event: Event = reader.validate_json(body[start:-1])
+                return event
             except ValidationError:
                 pass
         return upcast(body)

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from typing import Annotated, Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -41,7 +41,8 @@ def parse(model: type[M], raw: bytes) -> M:
         raise TooLarge(MAX_BYTES)
     if _looks_harmless(raw):
         try:
-            return cast(M, model.__pydantic_validator__.validate_json(raw))
+            parsed: M = model.__pydantic_validator__.validate_json(raw)
+            return parsed
         except ValidationError:
             pass  # the long way round reads more, and explains better
     value = _load(raw)
@@ -105,13 +106,13 @@ def _problem(detail: ErrorDetails) -> Problem:
 def _looks_harmless(raw: bytes) -> bool:
     """True only if `_first_problem` has nothing to find that pydantic's parser would let by."""
     shape = raw.translate(_SHAPES, b"+")
-    return not (
-        b"\\u0000" in raw
-        or b"NaN" in raw
-        or b"Infinity" in raw
-        or b"0e000" in shape  # these two are the ways to write a number too large for a float
-        or b"0" * 200 in shape
-        or shape.count(b"[") > MAX_DEPTH
+    return (  # find, because `in` first tries its operand as a number, which takes longer
+        raw.find(b"\\u0000") < 0
+        and raw.find(b"NaN") < 0
+        and raw.find(b"Infinity") < 0
+        and shape.find(b"0e000") < 0  # these two are how to write a number too large for a float
+        and shape.find(b"0" * 200) < 0
+        and shape.count(b"[") <= MAX_DEPTH
     )
 
 
@@ -161,10 +162,13 @@ def _text_fault(text: str) -> str | None:
 
 
 def _in_utc(moment: datetime) -> datetime:
-    moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    if not _EARLIEST <= moment < _LATEST:
-        raise ValueError("must be a time between the years 1970 and 9998, in UTC")
-    return moment.astimezone(UTC)
+    try:
+        moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+        if _EARLIEST <= moment < _LATEST:
+            return moment
+    except OverflowError:
+        pass
+    raise ValueError("must be a time between the years 1970 and 9998, in UTC")
 
 
 def iso(moment: datetime) -> str:

@@ -22,6 +22,7 @@ IDLE_SECONDS = 5
 
 _SECOND = 10**9
 _FILL_SECONDS = 0.05
+_LONGEST_PAUSE = 0.1
 _UNHEARD_PULLS = 5
 _UNDELIVERED = re.compile(rb"Nats-Pending-Messages: (\d+)")
 
@@ -34,6 +35,11 @@ class Batch:
     position: int
     backlog: bool = False
     """Whether the broker has more waiting."""
+
+    async def linger(self) -> None:
+        """Under steady load a pause makes the next batch larger. A lone event causes none."""
+        if len(self.messages) > 1 and not self.backlog:
+            await asyncio.sleep(min(0.01 * len(self.messages), _LONGEST_PAUSE))
 
     def until(self, position: int) -> "Batch":
         if self.position <= position:

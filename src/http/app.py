@@ -1,7 +1,7 @@
 """The ASGI application: routing, and what happens around every request."""
 
+import random
 import re
-import secrets
 import time
 
 import structlog
@@ -40,6 +40,7 @@ class App:
         table = [
             kind(path, _Path(self, path))
             for path in self._paths
+            if "{" in path
             for kind in (Route, WebSocketRoute)
         ]
         self._router = Router(table, redirect_slashes=False, default=_Path(self, None))
@@ -49,7 +50,10 @@ class App:
         path = scope["raw_path"].decode("latin-1")
         scope["path"] = path.removesuffix("/") or "/"
         scope["app"] = self
-        await self._router(scope, receive, send)
+        if "{" not in path and scope["path"] in self._paths:  # no need to try each pattern
+            await self.serve(scope["path"], scope, receive, send)
+        else:
+            await self._router(scope, receive, send)
 
     async def serve(self, route: str | None, scope: Scope, receive: Receive, send: Send) -> None:
         started = time.perf_counter()
@@ -57,7 +61,7 @@ class App:
         request = Request(scope, receive) if is_http else WebSocket(scope, receive, send)
         request_id = request.headers.get("x-request-id", "")
         if not _REQUEST_ID.fullmatch(request_id):
-            request_id = secrets.token_hex(8)
+            request_id = f"{random.getrandbits(64):016x}"
         structlog.contextvars.bind_contextvars(request_id=request_id)
 
         endpoints = self._paths[route] if route else {}
@@ -72,8 +76,7 @@ class App:
             self._in_flight -= 1
 
         seconds, status = time.perf_counter() - started, response.status_code
-        self._plane.metrics.requests.labels(method, route or "unknown", status).inc()
-        self._plane.metrics.seconds.labels(method, route or "unknown").observe(seconds)
+        self._plane.metrics.answered(method, route or "unknown", status, seconds)
         log = logger.debug if endpoint and endpoint.quiet and status < 400 else logger.info
         log("request", method=method, path=scope["path"], status=status, ms=round(seconds * 1e3, 1))
 

@@ -1,5 +1,7 @@
 """The metrics that the HTTP layer keeps, in the registry that the whole process shares."""
 
+from functools import cache
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 
@@ -29,3 +31,12 @@ class HttpMetrics:
         self.up = Gauge(
             "botplane_dependency_up", "1 if it answers", ["dependency"], registry=registry
         )
+        self._series = cache(self._series_of)  # looking one up costs more than counting in it
+
+    def answered(self, method: str, route: str, status: int, seconds: float) -> None:
+        requests, times = self._series(method, route, status)
+        requests.inc()
+        times.observe(seconds)
+
+    def _series_of(self, method: str, route: str, status: int) -> tuple[Counter, Histogram]:
+        return self.requests.labels(method, route, status), self.seconds.labels(method, route)

@@ -6,10 +6,11 @@ from typing import Any
 
 import asyncpg
 from prometheus_client import CollectorRegistry, Counter
-from sqlalchemy import Executable, RowMapping, exc
+from sqlalchemy import Executable, exc
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
 
 from ..events.errors import Unavailable
+from .writer import Row
 
 READ_SECONDS = 5
 WRITE_SECONDS = 120
@@ -51,7 +52,7 @@ class Database:
 
     async def rows(
         self, query: Executable, parameters: Mapping[str, Any] | None = None
-    ) -> Sequence[RowMapping]:
+    ) -> Sequence[Row]:
         """Run a query; twice if its pooled connection was dead or its tables were being swapped."""
         try:
             return await self._rows(query, parameters)
@@ -62,13 +63,13 @@ class Database:
                 raise
         return await self._rows(query, parameters)
 
-    async def _rows(
-        self, query: Executable, parameters: Mapping[str, Any] | None
-    ) -> Sequence[RowMapping]:
+    async def _rows(self, query: Executable, parameters: Mapping[str, Any] | None) -> Sequence[Row]:
         self._queries.inc()
         with translated():
             async with self._readers.connect() as connection:
-                return (await connection.execute(query, parameters)).mappings().all()
+                result = await connection.execute(query, parameters)
+        names = list(result.keys())
+        return [dict(zip(names, row, strict=True)) for row in result.all()]
 
     @asynccontextmanager
     async def writer(self) -> AsyncIterator[AsyncConnection]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from sqlalchemy import bindparam, func, make_url, select, text
+from sqlalchemy import func, make_url, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 from sqlalchemy.schema import BaseDDLElement, CreateIndex, CreateSchema, CreateTable, DropSchema
 
@@ -19,6 +19,7 @@ from .writer import Row, Writer, among
 
 _MAX_SUBJECT_BYTES = 2000  # an index entry holds 2,704
 _BETWEEN_BREATHS = 100
+_MOVE = 'UPDATE "{}".checkpoint SET position = $1, error = NULL WHERE origin = $2 AND position = $3'
 _ALL_EXIST = text(
     "SELECT every(to_regclass(name) IS NOT NULL) FROM unnest(CAST(:tables AS text[])) AS name"
 )
@@ -145,18 +146,8 @@ class Store:
         self, checkpoint: Checkpoint, batch: Decoded, *, careful: bool = True
     ) -> Checkpoint:
         """If `careful`, events that Postgres refuses are found and added to `batch.rejected`."""
-        table = self.projection.checkpoint
-        move = (
-            table.update()
-            .where(table.c.origin == bindparam("log"), table.c.position == bindparam("expected"))
-            .values(position=bindparam("reached"), error=None)
-        )
-        ends = {
-            "log": checkpoint.origin,
-            "expected": checkpoint.position,
-            "reached": batch.position,
-        }
-        if (await self.writer.execute(move, ends)).rowcount != 1:
+        ends = (batch.position, checkpoint.origin, checkpoint.position)
+        if (await self.connection.exec_driver_sql(_MOVE.format(self.schema), ends)).rowcount != 1:
             raise CheckpointMoved
         if batch.events and careful:
             batch.rejected += await self._apply_what_fits(batch.events)

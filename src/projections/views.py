@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Executable, RowMapping, Select, func, select, text
+from sqlalchemy import Executable, Select, func, select, text
 
 from ..events.base import Stream
 from ..events.errors import Unavailable
@@ -16,6 +16,7 @@ from .base import Projection
 from .database import Database, DatabaseRefused, NotBuilt
 from .progress import Progress
 from .store import Checkpoint, rebuild_schema
+from .writer import Row
 
 WAIT_SECONDS = 5
 MAX_OFFSET = 2**62
@@ -59,7 +60,7 @@ class Views:
 
     async def rows(
         self, query: Executable, parameters: Mapping[str, Any] | None = None
-    ) -> Sequence[RowMapping]:
+    ) -> Sequence[Row]:
         if not self.warm.is_set():
             await self.ping()
             try:
@@ -68,7 +69,7 @@ class Views:
                 raise NotBuilt from None
         return await self._database.rows(query, parameters)
 
-    async def find(self, query: Executable, *projections: Projection) -> RowMapping | None:
+    async def find(self, query: Executable, *projections: Projection) -> Row | None:
         """The query's first row. None only once the projections have caught up with the log."""
         if not (rows := await self.rows(query)):
             await self.catch_up(*projections)
@@ -77,7 +78,7 @@ class Views:
 
     async def page(
         self, query: Select[*tuple[Any, ...]], limit: int, offset: int
-    ) -> tuple[Sequence[RowMapping], int]:
+    ) -> tuple[Sequence[Row], int]:
         """One page of an ordered query, and how many rows the whole has."""
         rows = await self.rows(query.limit(limit).offset(min(offset, MAX_OFFSET)))
         if len(rows) < limit and (rows or not offset):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from pydantic import BaseModel
-from sqlalchemy import BigInteger, Column, Index, RowMapping, Text
+from sqlalchemy import BigInteger, Column, Index, Text
 
 from ...events import incidents as events
 from ...events.base import Event, Recorded
@@ -66,7 +66,7 @@ class IncidentFilter(BaseModel):
 
 async def list_incidents(
     views: Views, wanted: IncidentFilter, limit: int, offset: int
-) -> tuple[Sequence[RowMapping], int]:
+) -> tuple[Sequence[Row], int]:
     query = incidents.select().where(*equal(incidents.c, wanted, but=["status"]))
     if wanted.status:
         statuses = ["open", "acknowledged"] if wanted.status == "unresolved" else [wanted.status]
@@ -74,5 +74,5 @@ async def list_incidents(
     return await views.page(query.order_by(incidents.c.id.desc()), limit, offset)
 
 
-async def find_incident(views: Views, incident_id: int) -> RowMapping | None:
+async def find_incident(views: Views, incident_id: int) -> Row | None:
     return await views.find(incidents.select().where(incidents.c.id == incident_id), INCIDENTS)

@@ -62,7 +62,8 @@ class Follower:
         self._dropped = False
 
     def wants(self, decision: Published) -> bool:
-        return self.filters is not None and self.filters.items() <= decision.about.items()
+        filters = self.filters
+        return filters.items() <= decision.about.items() if filters else filters is not None
 
     def offer(self, decision: Published) -> None:
         if len(self._waiting) >= MAX_WAITING:

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
-from sqlalchemy import JSON, ColumnElement, RowMapping, Table, func, select, type_coerce
+from sqlalchemy import JSON, ColumnElement, Table, func, select, type_coerce
 from sqlalchemy.dialects.postgresql import aggregate_order_by
 
 from ...events.fleet import Label
@@ -13,6 +13,7 @@ from ...events.signals import pipeline
 from ...events.signals.values import Action, EventType, Shown, Signal
 from ..filters import Period, equal
 from ..views import Views
+from ..writer import Row
 from . import answers
 from .state import Status
 from .tables import SIGNALS, dead_letters, decisions, signals
@@ -131,7 +132,7 @@ async def list_dead_letters(
     return [answers.DeadLetterSummary(**row) for row in rows], total
 
 
-async def _dead_letter(views: Views, letter_id: str) -> RowMapping | None:
+async def _dead_letter(views: Views, letter_id: str) -> Row | None:
     query = select(dead_letters, *(signals.c[name] for name in Signal.model_fields)).join_from(
         dead_letters, signals, dead_letters.c.event_id == signals.c.event_id
     )
