@@ -50,8 +50,9 @@ async def lifespan(app: Starlette) -> AsyncIterator[dict[str, object]]:
         ) as pool,
     ):
         stream = client.jetstream()
-        # A stream like the heartbeats', which no consumer of botplane's reads.
-        await stream.add_stream(name="BARE", subjects=["bare.>"], max_msgs_per_subject=20)
+        # Streams like those of heartbeats and signals, which no consumer of botplane's reads.
+        await stream.add_stream(name="SAMPLES", subjects=["bare.sample.*"], max_msgs_per_subject=20)
+        await stream.add_stream(name="LASTING", subjects=["bare.lasting.*"])
         await pool.execute(TABLES)
         sockets: set[WebSocket] = set()
 

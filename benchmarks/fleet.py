@@ -19,13 +19,16 @@ def ingest(home: Path) -> Iterator[Figure]:
             [load.request("POST", "/ingest/heartbeat", token, b) for b in bodies]
         )
         base = itertools.cycle(
-            [load.request("POST", f"/publish/{n}", token, body) for n, body in enumerate(bodies)]
+            [
+                load.request("POST", f"/publish/sample.{n}", token, body)
+                for n, body in enumerate(bodies)
+            ]
         )
         with bare.beside(server) as url:
             yield in_turns(
                 "`POST /ingest/heartbeat`",
                 "requests/s",
-                lambda: load.rate(server.url, ours),
+                lambda: load.settled_rate(server, ours),
                 lambda: load.rate(url, base),
             )
 

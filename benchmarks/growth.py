@@ -16,6 +16,8 @@ from .rebuilds import rebuild_seconds
 
 LISTS = (
     "/bots",
+    "/bots?sort=name",
+    "/bots?q=99",
     "/api/v1/fleet/summary",
     "/api/v1/events",
     "/api/v1/decisions",
@@ -39,7 +41,10 @@ def milliseconds(desk: Desk, paths: list[str]) -> float:
 
 
 def some(desk: Desk, listing: str, key: str, path: str) -> list[str]:
-    return [f"{path}/{item[key]}" for item in desk.get(listing)["items"]]
+    """From ten places all through the list."""
+    tenth = desk.get(listing)["total"] // 10
+    pages = (desk.get(listing, offset=n * tenth, page=n * tenth // 50 + 1) for n in range(10))
+    return [f"{path}/{item[key]}" for page in pages for item in page["items"]]
 
 
 def peak_megabytes(desk: Desk) -> float:

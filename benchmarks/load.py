@@ -8,6 +8,8 @@ from urllib.parse import urlsplit
 
 import uvloop
 
+from tests.support.server import Server
+
 _LENGTH = re.compile(rb"content-length: (\d+)")
 
 
@@ -39,3 +41,10 @@ def rate(url: str, requests: Iterator[bytes], connections: int = 32, seconds: fl
         return sum(counts) / (time.perf_counter() - started)
 
     return uvloop.run(run())
+
+
+def settled_rate(server: Server, requests: Iterator[bytes]) -> float:
+    """Leaves the projectors no backlog, which would slow whatever is measured next."""
+    measured = rate(server.url, requests)
+    server.settle()
+    return measured

@@ -31,7 +31,12 @@ def idle(home: Path) -> Iterator[Figure]:
             time.sleep(_IDLE_SECONDS)
             return (sum(process.cpu_times()[:2]) - before) * 1000 / _IDLE_SECONDS
 
-        yield in_turns("Processor time when idle", "ms/s", milliseconds_a_second, lambda: 1000)
+        yield in_turns(
+            "botplane's own process when idle, against one core",
+            "ms/s",
+            milliseconds_a_second,
+            lambda: 1000,
+        )
 
 
 def start(home: Path) -> Iterator[Figure]:

@@ -56,7 +56,8 @@ def heartbeats(home: Path) -> Iterator[Figure]:
         work = "Rebuild of 200,000 heartbeats of 10,000 bots"
         yield in_turns(work, "events/s", ours, lambda: ordered_read(server, "BOTPLANE_HEARTBEATS"))
         rival = Rival(server.database_url, events=2000)
-        yield in_turns("The same, against `eventsourcing`", "events/s", ours, rival.rebuild)
+        work = "That rebuild, against `eventsourcing`, which commits per event"
+        yield in_turns(work, "events/s", ours, rival.rebuild)
 
 
 def signals(home: Path) -> Iterator[Figure]:

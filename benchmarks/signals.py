@@ -23,14 +23,14 @@ def submit(home: Path) -> Iterator[Figure]:
         assert wire.request("$JS.API.CONSUMER.PAUSE.BOTPLANE_SIGNALS.enrich", pause)["paused"]
         token = {"Authorization": f"Bearer {desk.secrets['AUTH_TOKEN_SUBMIT']}"}
         ours = itertools.repeat(load.request("POST", "/api/v1/signals", token, BODY))
-        base = itertools.cycle(
-            [load.request("POST", f"/publish/{n}", token, BODY) for n in range(1000)]
+        base = (
+            load.request("POST", f"/publish/lasting.{n}", token, BODY) for n in itertools.count()
         )
         with bare.beside(desk) as url:
             yield in_turns(
                 "`POST /signals`, reactors idle",
                 "requests/s",
-                lambda: load.rate(desk.url, ours),
+                lambda: load.settled_rate(desk, ours),
                 lambda: load.rate(url, base),
             )
         assert desk.get("/api/v1/dlq")["total"] == 1, "the reactors were not idle"
@@ -58,6 +58,6 @@ def latency(home: Path) -> Iterator[Figure]:
             "ms",
             lambda: milliseconds(lambda: (desk.submit(), receive(socket)), desk.settle),
             lambda: milliseconds(
-                lambda: desk.anyone.post(f"{url}/publish/0", content=BODY), desk.settle
+                lambda: desk.anyone.post(f"{url}/publish/sample.0", content=BODY), desk.settle
             ),
         )

@@ -31,7 +31,7 @@ _SWAP_PATIENCE = "200ms"
 _SWAP_ATTEMPTS = 100
 _LOCK_NOT_AVAILABLE = "55P03"
 _MERGED_EVENTS = 15_000
-_MERGED_READ = 250_000  # progress shows only at a commit
+_MERGED_READ = 100_000  # progress shows only at a commit
 _MERGED_BYTES = 16 * 1024 * 1024
 
 

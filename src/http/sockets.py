@@ -35,7 +35,7 @@ class Socket(Response):
         self._plane = plane
         self._websocket = websocket
         self._limits = limits
-        self._sending_since: float | None = None
+        self._sending_since: list[float] = []
 
     def running(
         self, *jobs: Callable[[], Awaitable[None]], afterwards: Callable[[], None]
@@ -46,9 +46,9 @@ class Socket(Response):
         return self
 
     async def send(self, text: str) -> None:
-        self._sending_since = self._sending_since or time.monotonic()
+        self._sending_since.append(since := time.monotonic())
         await self._websocket.send_text(text)
-        self._sending_since = None
+        self._sending_since.remove(since)
 
     async def send_json(self, message: object) -> None:
         await self.send(json.dumps(message))
@@ -99,7 +99,7 @@ class Socket(Response):
         while left > 0:
             await asyncio.sleep(left)
             now = time.monotonic()
-            left = (self._sending_since or now) + SEND_SECONDS - now
+            left = min(self._sending_since, default=now) + SEND_SECONDS - now
         raise Hangup(TRY_AGAIN, "Not reading")
 
     async def _until_stopping(self) -> None:

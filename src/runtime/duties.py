@@ -1,4 +1,4 @@
-"""The background work of each role. docs/architecture.md says how each piece fails over."""
+"""The background work of each role. docs/cluster.md says how each piece fails over."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -164,3 +164,20 @@ def test_the_summary_agrees_with_the_list(server, desk):
         "by_state": {state: server.get("/bots", state=state)["total"] for state in states},
         "degraded": server.get("/bots", degraded=True)["total"],
     }
+
+
+@pytest.mark.parametrize("sort", ["bot_id", "-bot_id"])
+def test_pages_by_id_agree_with_a_plain_sort_wherever_a_bot_is_known(new_server, sort):
+    server = new_server().start()
+    for number in range(12):
+        if number % 3:
+            server.beat(f"bot-{number}")
+        else:
+            server.admin.put(bot_path(f"bot-{number}"))
+    for number in (0, 1, 10, 9):
+        server.admin.delete(bot_path(f"bot-{number}")).raise_for_status()
+    server.settle()
+    pages = [server.get("/bots", sort=sort, page=page, page_size=3) for page in (1, 2, 3, 4)]
+    expected = sorted((f"bot-{n}" for n in (2, 3, 4, 5, 6, 7, 8, 11)), reverse=sort[0] == "-")
+    assert [bot["bot_id"] for page in pages for bot in page["items"]] == expected
+    assert {page["total"] for page in pages} == {8}
