@@ -2,7 +2,8 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, reduce
+from operator import add
 from typing import Any
 
 from pydantic import BaseModel, Field
@@ -13,6 +14,7 @@ from sqlalchemy import (
     Index,
     Table,
     Text,
+    func,
     literal,
     select,
     union,
@@ -24,7 +26,7 @@ from ..events.errors import Invalid
 from ..events.fleet import heartbeat_subjects
 from ..events.inputs import Instant
 from .base import Bytewise, Projection, Time
-from .views import Views
+from .views import MAX_OFFSET, Views
 from .writer import Writer
 
 MAX_SAMPLES_BROWSED = 10_000
@@ -122,17 +124,20 @@ async def _browse_journals(
     limit: int,
     offset: int,
 ) -> tuple[list[Entry], int]:
-    parts = []
+    pages, counts, wanted = [], [], {"bot_id": bot_id, "type": type}
     for stream in streams:
         if stream.samples_per_subject:
             continue
         table = entries_of(stream)
-        wanted = {"bot_id": bot_id, "type": type}
         conditions = [table.c[name] == value for name, value in wanted.items() if value]
-        parts.append(select(literal(stream.domain).label("domain"), table).where(*conditions))
-    entries = union_all(*parts).subquery()
+        # Each journal is cut by itself, or Postgres would sort all that match in all of them.
+        newest = select(literal(stream.domain).label("domain"), table).where(*conditions)
+        newest = newest.order_by(table.c.time.desc(), table.c.seq.desc())
+        pages.append(newest.limit(literal(min(offset, MAX_OFFSET) + limit, BigInteger)))
+        counts.append(select(func.count()).select_from(table).where(*conditions).scalar_subquery())
+    entries = union_all(*pages).subquery()
     query = select(entries).order_by(entries.c.time.desc(), entries.c.seq.desc(), entries.c.domain)
-    rows, total = await views.page(query, limit, offset)
+    rows, total = await views.page(query, limit, offset, count=select(reduce(add, counts)))
     return [Entry(**row) for row in rows], total
 
 

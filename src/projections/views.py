@@ -77,14 +77,20 @@ class Views:
         return rows[0] if rows else None
 
     async def page(
-        self, query: Select[*tuple[Any, ...]], limit: int, offset: int
+        self,
+        query: Select[*tuple[Any, ...]],
+        limit: int,
+        offset: int,
+        count: Select[int] | None = None,
     ) -> tuple[Sequence[Row], int]:
-        """One page of an ordered query, and how many rows the whole has."""
+        """One page of an ordered query, and how many rows the whole has, or else `count`."""
         rows = await self.rows(query.limit(limit).offset(min(offset, MAX_OFFSET)))
         if len(rows) < limit and (rows or not offset):
             return rows, offset + len(rows)
-        count = select(func.count().label("total")).select_from(query.order_by(None).subquery())
-        return rows, (await self.rows(count))[0]["total"]
+        if count is None:
+            count = select(func.count()).select_from(query.order_by(None).subquery())
+        (total,) = (await self.rows(count))[0].values()
+        return rows, total
 
     async def ping(self) -> None:
         await self._database.rows(select(1))
