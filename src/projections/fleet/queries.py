@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, TypeAdapter
 from sqlalchemy import (
     BigInteger,
     ColumnElement,
@@ -58,6 +58,9 @@ class BotStatus(BaseModel):
     status: str | None
     last_seen: Instant | None
     version: str | None
+
+
+_STATUSES = TypeAdapter(list[BotStatus])
 
 
 class Bot(BotStatus):
@@ -193,7 +196,7 @@ async def list_bots(
     values |= {"stale_before": stale_before, "limit": limit, "offset": min(offset, MAX_OFFSET)}
     rows = await views.rows(page, values)
     total = (await views.rows(count, values))[0]["total"]
-    return [BotStatus(**row) for row in rows], total
+    return _STATUSES.validate_python(rows), total
 
 
 _wanted = select(bindparam("bot_id", type_=bots.c.bot_id.type).label("bot_id")).subquery()

@@ -58,7 +58,7 @@ class Follower:
         self.filters: Mapping[str, str] | None = filters
         """What a decision must be about. None for no decisions at all."""
         self._waiting: deque[Published] = deque()
-        self._arrived = asyncio.Event()
+        self._arrival: asyncio.Future[None] | None = None
         self._dropped = False
 
     def wants(self, decision: Published) -> bool:
@@ -70,20 +70,24 @@ class Follower:
             self.drop()
         elif not self._dropped and self.wants(decision):
             self._waiting.append(decision)
-            self._arrived.set()
+            self._wake()
 
     def drop(self) -> None:
         self._dropped = True
         self._waiting.clear()
-        self._arrived.set()
+        self._wake()
 
     async def take(self) -> Published:
         while not self._waiting:
             if self._dropped:
                 raise FellBehind
-            self._arrived.clear()
-            await self._arrived.wait()
+            self._arrival = asyncio.Future()  # lighter than an Event, for each of thousands
+            await self._arrival
         return self._waiting.popleft()
+
+    def _wake(self) -> None:
+        if self._arrival and not self._arrival.done():
+            self._arrival.set_result(None)
 
 
 class Feed:

@@ -79,6 +79,7 @@ dead_letters = SIGNALS.table(
 
 last_published = select(func.max(decisions.c.published_at))
 
+_NO_DECISION = dict.fromkeys(Decision.model_fields)
 _LETTER_EVENTS = (pipeline.DeadLettered, pipeline.DeadLetterRetried, pipeline.DeadLetterResolved)
 
 
@@ -89,20 +90,24 @@ def publication_time(previous: datetime | None, stored_at: datetime) -> datetime
 
 def spelled_out(decision: Decision) -> dict[str, Any]:
     """A plan that is absent is null; within a plan, what does not apply is left out."""
-    return dict.fromkeys(Decision.model_fields) | decision.model_dump(exclude_none=True)
+    return _NO_DECISION | decision.model_dump(exclude_none=True)
 
 
 @SIGNALS.fold
 async def track(tables: Writer, batch: Sequence[Recorded[pipeline.SignalEvent]]) -> None:
     await _track_signals(tables, batch)
-    if decided := [r for r in batch if isinstance(r.event, pipeline.ModelDecided)]:
+    if decided := _only(batch, pipeline.ModelDecided):
         await _track_decisions(tables, decided)
-    if lettered := [r for r in batch if isinstance(r.event, _LETTER_EVENTS)]:
+    if lettered := _only(batch, *_LETTER_EVENTS):
         await _track_dead_letters(tables, lettered)
 
 
+def _only(batch: Sequence[Recorded[Any]], *types: type) -> list[Recorded[Any]]:
+    return [recorded for recorded in batch if type(recorded.event) in types]
+
+
 async def _track_signals(tables: Writer, batch: Sequence[Recorded[pipeline.SignalEvent]]) -> None:
-    new = {r.event.event_id for r in batch if isinstance(r.event, pipeline.SignalReceived)}
+    new = {r.event.event_id for r in _only(batch, pipeline.SignalReceived)}
     rows = await tables.load(signals, {r.event.event_id for r in batch} - new)
     for recorded in batch:
         event = recorded.event
@@ -125,7 +130,9 @@ def _advance(row: Row, event: pipeline.SignalEvent, time: datetime) -> None:
 
     match event:
         case pipeline.SignalEnriched(enrichment=enrichment):
-            shown = enrichment.model_dump(include={"feature_profile", "quality_flags"})
+            shown = {
+                name: getattr(enrichment, name) for name in ("feature_profile", "quality_flags")
+            }
             row.update(status="ENRICHED", enriched=shown)
             note("ENRICHED")
         case pipeline.ModelDecided():
