@@ -13,6 +13,7 @@ import pytest
 
 from tests.support.backends import sql
 from tests.support.outages import postgres_down
+from tests.support.programs import needs
 from tests.support.server import bot_path, unique
 from tests.support.waiting import eventually
 
@@ -320,6 +321,7 @@ def test_state_is_saved_while_postgres_is_down_and_survives_its_loss(new_server)
     assert bot.client.get(bot.path).text == before
 
 
+@needs("bash", "curl")
 def test_the_manuals_example_bot_goes_on_where_it_left_off(server):
     (script,) = re.findall("```sh\n(.*?)```", (ROOT / "docs/bot-data.md").read_text(), re.DOTALL)
     env = server.environment | {

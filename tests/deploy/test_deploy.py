@@ -39,6 +39,7 @@ from botplane.runtime.services import Services
 from botplane.runtime.settings import Settings
 from tests.support.cluster import Cluster
 from tests.support.nats_cluster import NatsCluster
+from tests.support.programs import needs
 from tests.support.server import clean_environment
 from tests.support.waiting import soon
 
@@ -144,6 +145,7 @@ def environment_of(container, manifests, secret):
     return found
 
 
+@needs("bash", "openssl")
 def test_secrets_are_private_kept_from_a_data_folder_and_never_overwritten(tmp_path):
     deploy, kept = checkout(tmp_path), {"BOTPLANE_SECRET_KEY": new_key(), "ADMIN_TOKEN": "old"}
     (tmp_path / "secrets.json").write_text(json.dumps(kept, indent=2))
@@ -165,6 +167,7 @@ def test_secrets_are_private_kept_from_a_data_folder_and_never_overwritten(tmp_p
         ({"BOTPLANE_SECRET_KEY": "k", "ADMIN_TOKEN": "a$b c"}, "ADMIN_TOKEN"),
     ],
 )
+@needs("bash", "openssl")
 def test_secrets_that_cannot_be_kept_are_not_replaced(tmp_path, kept, cause):
     deploy = checkout(tmp_path)
     (file := tmp_path / "secrets.json").write_text(json.dumps(kept, indent=2))
@@ -174,6 +177,7 @@ def test_secrets_that_cannot_be_kept_are_not_replaced(tmp_path, kept, cause):
     assert not (deploy / ".env").exists()
 
 
+@needs("bash", "openssl")
 def test_every_manifest_is_valid_and_every_pod_is_confined(manifests, monkeypatch):
     utils = kubernetes_validate.utils  # which would parse its schemas anew every time
     monkeypatch.setattr(utils, "schema_contents", cache(utils.schema_contents))
@@ -189,6 +193,7 @@ def test_every_manifest_is_valid_and_every_pod_is_confined(manifests, monkeypatc
         assert container["resources"].keys() == {"requests", "limits"}
 
 
+@needs("bash", "openssl")
 def test_each_pod_gets_what_it_needs_and_is_probed_where_it_answers(
     deploy, manifests, accepted, server
 ):
@@ -277,6 +282,7 @@ async def test_a_role_grants_exactly_the_calls_that_its_code_makes(
     assert granted == called
 
 
+@needs("bash", "openssl")
 def test_compose_gives_each_service_what_it_needs(deploy, accepted):
     compose, secrets = yaml.safe_load((deploy / "compose.yaml").read_text()), dotenv(deploy)
     services = compose["services"]
@@ -336,6 +342,7 @@ async def check_confined(bot):
     await bot.close()
 
 
+@needs("bash", "openssl", "promtool")
 def test_the_alert_rules_fire_when_they_should(deploy):
     folder = deploy / "prometheus"
     run("promtool", "test", "rules", folder / "alerts_test.yaml")

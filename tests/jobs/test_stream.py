@@ -1,17 +1,15 @@
 """The stream of snapshots."""
 
 import json
-import shutil
 import socket
 import struct
 import subprocess
 from contextlib import ExitStack
 
-import pytest
-
 from tests.support import sse
 from tests.support.backends import accepts, free_port
 from tests.support.jobs import STREAM, job, order, seating
+from tests.support.programs import needs
 from tests.support.waiting import eventually
 
 KEEP_ALIVE = {"": "keep-alive"}
@@ -67,7 +65,7 @@ def test_a_client_that_vanishes_frees_its_slot(board):
     eventually(lambda: board.metric("botplane_open_streams") == 0)
 
 
-@pytest.mark.skipif(not shutil.which("nginx"), reason="needs nginx")
+@needs("nginx")
 def test_behind_nginx_with_its_default_buffering(board, chat, tmp_path):
     port = free_port()
     folders = "".join(

@@ -15,6 +15,7 @@ from botplane.runtime.demo import isolation
 from botplane.runtime.errors import CannotRun
 from botplane.runtime.folder import DataFolder
 from botplane.runtime.settings import Settings
+from tests.support.programs import needs
 from tests.support.server import BOTPLANE, OUTSIDE_URLS, Server, alive, bot_path
 from tests.support.waiting import eventually
 
@@ -76,6 +77,7 @@ def demo(tmp_path_factory):
         assert "Traceback" not in running.output
 
 
+@needs("bash", "curl")
 def test_the_readme_works_after_make_run(demo):
     (demo.home / ".venv").symlink_to(sys.prefix)
     (code,) = blocks("README.md", "python")

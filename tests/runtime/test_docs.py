@@ -10,6 +10,7 @@ from pathlib import Path
 
 from botplane.runtime.settings import Settings
 from tests.support.desk import Desk
+from tests.support.programs import needs
 from tests.support.waiting import eventually
 
 ROOT = Path(__file__).parents[2]
@@ -19,6 +20,7 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+@needs("bash", "curl")
 def test_the_signals_page_gets_a_decision_to_a_follower(tmp_path):
     with Desk(tmp_path, BOTPLANE_BASELINE_MODEL="true") as desk:
         exported = json.loads(desk.start().cli("credentials", "--json").stdout)
@@ -32,6 +34,7 @@ def test_the_signals_page_gets_a_decision_to_a_follower(tmp_path):
     assert sorted(lines) == [["BTC-PERP", "baseline"], ["BTC-PERP", "claude"]]
 
 
+@needs("bash", "curl")
 def test_the_instances_page_runs_an_instance_and_deletes_it(new_server):
     server = new_server().start()
     (server.home / ".venv").symlink_to(sys.prefix)

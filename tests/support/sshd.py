@@ -12,13 +12,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
-import pytest
 
 from .backends import accepts, free_port
+from .programs import needs
 from .waiting import eventually
 
 PROGRAM = shutil.which("sshd", path=f"{os.defpath}:/usr/sbin")
-needs_sshd = pytest.mark.skipif(not PROGRAM, reason="needs OpenSSH's sshd")
+needs_sshd = needs(PROGRAM or "sshd", "ssh", "ssh-keygen")
 
 OTHER_LINES = "# the owner's own\n\nssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIOtherKey é@laptop\n"
 
