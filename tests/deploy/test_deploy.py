@@ -245,6 +245,7 @@ USES = {
     ("role", "code"),
     [("api", ["http/**/*.py"]), ("worker", ["consumers/**/*.py", "http/routes/health.py"])],
 )
+@needs("bash", "openssl")
 async def test_a_role_grants_exactly_the_calls_that_its_code_makes(
     role, code, manifests, tmp_path, monkeypatch
 ):
@@ -315,6 +316,7 @@ def test_the_image_copies_what_it_is_sent_and_is_not_root():
     assert re.findall(r"^USER (.*)", dockerfile.rpartition("FROM")[2], re.M) == ["10001:10001"]
 
 
+@needs("bash", "openssl")
 async def test_the_cluster_runs_on_the_made_certificates_and_confines_bots(deploy, tmp_path):
     def accounts(config):
         return config.read_text().partition("\naccounts {")[2]
