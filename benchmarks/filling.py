@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from botplane.events.signals.pipeline import ENRICH
-from tests.support.desk import Desk
 from tests.support.server import Server
+from tests.support.signals import SignalServer
 from tests.support.waiting import eventually
 from tests.support.wire import Wire
 
@@ -69,11 +69,11 @@ def _watchdog_position(wire: Wire) -> int:
 class Story:
     """The events of a signal that a model really judged, to be told again under other ids."""
 
-    def __init__(self, desk: Desk) -> None:
-        desk.enable(MODEL)
-        self._event_id = desk.run_signal()["event_id"]
-        desk.enable()
-        wire, call = desk.wire("botplane"), "$JS.API.STREAM.MSG.GET.BOTPLANE_SIGNALS"
+    def __init__(self, signal_server: SignalServer) -> None:
+        signal_server.enable(MODEL)
+        self._event_id = signal_server.run_signal()["event_id"]
+        signal_server.enable()
+        wire, call = signal_server.wire("botplane"), "$JS.API.STREAM.MSG.GET.BOTPLANE_SIGNALS"
         stored = [wire.request(call, {"seq": n + 1}) for n in range(_last_seq(wire, "SIGNALS"))]
         self._messages = [
             (m["message"]["subject"], b64decode(m["message"]["data"])) for m in stored
@@ -87,11 +87,11 @@ class Story:
         ]
 
 
-def signals(desk: Desk, events: int) -> None:
+def signals(signal_server: SignalServer, events: int) -> None:
     """Finished signals, which the reactors are told that they have dealt with."""
-    story = Story(desk.start())
-    desk.stop()
-    with _in_haste(desk) as wire:
+    story = Story(signal_server.start())
+    signal_server.stop()
+    with _in_haste(signal_server) as wire:
 
         def tell_reactors(call: str, **arguments: object) -> None:
             for reactor in (ENRICH, MODEL):

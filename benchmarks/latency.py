@@ -16,8 +16,8 @@ import uvloop
 
 from botplane.events.signals.pipeline import DECIDED
 from botplane.projections.fleet.tables import latest
-from tests.support.desk import Desk
 from tests.support.server import Server
+from tests.support.signals import SignalServer
 
 from . import bare, filling, load
 from .figures import Figure, in_turns
@@ -74,7 +74,7 @@ class Listener(asyncio.Protocol):
 
 
 async def until_all_have_it(
-    desk: Desk, url: str, message: Callable[[], tuple[str, bytes]]
+    signal_server: SignalServer, url: str, message: Callable[[], tuple[str, bytes]]
 ) -> float:
     address, arrivals, transports = urlsplit(url), asyncio.Semaphore(0), []
     headers = {
@@ -82,7 +82,7 @@ async def until_all_have_it(
         "Connection": "Upgrade",
         "Sec-WebSocket-Version": "13",
         "Sec-WebSocket-Key": base64.b64encode(os.urandom(16)).decode(),
-        "Authorization": f"Bearer {desk.secrets['AUTH_TOKEN_READ']}",
+        "Authorization": f"Bearer {signal_server.secrets['AUTH_TOKEN_READ']}",
     }
     for _ in range(AUDIENCE):
         transport, _ = await asyncio.get_running_loop().create_connection(
@@ -92,7 +92,7 @@ async def until_all_have_it(
         transports.append(transport)
         await asyncio.wait_for(arrivals.acquire(), 10)
 
-    async with await nats.connect(desk.nats_url("botplane")) as client:
+    async with await nats.connect(signal_server.nats_url("botplane")) as client:
 
         async def publish_and_hear() -> None:
             await client.publish(*message())
@@ -109,9 +109,12 @@ async def until_all_have_it(
 
 def broadcast(home: Path) -> Iterator[Figure]:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    with Desk(home, forked=False) as desk, bare.beside(desk.start()) as url:
-        with desk.socket() as socket:
-            story = filling.Story(desk)
+    with (
+        SignalServer(home, forked=False) as signal_server,
+        bare.beside(signal_server.start()) as url,
+    ):
+        with signal_server.socket() as socket:
+            story = filling.Story(signal_server)
             pushed = socket.recv(10).encode()
 
         def decision() -> tuple[str, bytes]:
@@ -120,6 +123,8 @@ def broadcast(home: Path) -> Iterator[Figure]:
         yield in_turns(
             f"A decision to {AUDIENCE:,} WebSocket clients, last arrival",
             "ms",
-            lambda: uvloop.run(until_all_have_it(desk, desk.url, decision)),
-            lambda: uvloop.run(until_all_have_it(desk, url, lambda: (bare.BROADCAST, pushed))),
+            lambda: uvloop.run(until_all_have_it(signal_server, signal_server.url, decision)),
+            lambda: uvloop.run(
+                until_all_have_it(signal_server, url, lambda: (bare.BROADCAST, pushed))
+            ),
         )

@@ -8,8 +8,8 @@ from pathlib import Path
 import nats
 import uvloop
 
-from tests.support.desk import Desk
 from tests.support.server import Server
+from tests.support.signals import SignalServer
 
 from . import filling
 from .figures import Figure, in_turns
@@ -61,12 +61,12 @@ def heartbeats(home: Path) -> Iterator[Figure]:
 
 
 def signals(home: Path) -> Iterator[Figure]:
-    with Desk(home, forked=False) as desk:
-        filling.signals(desk, events=100_000)
-        desk.start()
+    with SignalServer(home, forked=False) as signal_server:
+        filling.signals(signal_server, events=100_000)
+        signal_server.start()
         yield in_turns(
             "Rebuild of 100,000 signal events, with decisions",
             "events/s",
-            lambda: 100_000 / rebuild_seconds(desk, "signals"),
-            lambda: ordered_read(desk, "BOTPLANE_SIGNALS"),
+            lambda: 100_000 / rebuild_seconds(signal_server, "signals"),
+            lambda: ordered_read(signal_server, "BOTPLANE_SIGNALS"),
         )

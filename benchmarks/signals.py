@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
 
-from tests.support.desk import EXAMPLE, Desk, receive
+from tests.support.signals import EXAMPLE, SignalServer, receive
 
 from . import bare, load
 from .figures import Figure, in_turns
@@ -16,24 +16,24 @@ BODY = json.dumps(EXAMPLE).encode()
 
 
 def submit(home: Path) -> Iterator[Figure]:
-    with Desk(home, forked=False) as desk:
+    with SignalServer(home, forked=False) as signal_server:
         pause = {"pause_until": "2200-01-01T00:00:00Z"}
-        desk.start().run_signal()
-        wire = desk.wire("botplane")
+        signal_server.start().run_signal()
+        wire = signal_server.wire("botplane")
         assert wire.request("$JS.API.CONSUMER.PAUSE.BOTPLANE_SIGNALS.enrich", pause)["paused"]
-        token = {"Authorization": f"Bearer {desk.secrets['AUTH_TOKEN_SUBMIT']}"}
+        token = {"Authorization": f"Bearer {signal_server.secrets['AUTH_TOKEN_SUBMIT']}"}
         ours = itertools.repeat(load.request("POST", "/api/v1/signals", token, BODY))
         base = (
             load.request("POST", f"/publish/lasting.{n}", token, BODY) for n in itertools.count()
         )
-        with bare.beside(desk) as url:
+        with bare.beside(signal_server) as url:
             yield in_turns(
                 "`POST /signals`, reactors idle",
                 "requests/s",
-                lambda: load.settled_rate(desk, ours),
+                lambda: load.settled_rate(signal_server, ours),
                 lambda: load.rate(url, base),
             )
-        assert desk.get("/api/v1/dlq")["total"] == 1, "the reactors were not idle"
+        assert signal_server.get("/api/v1/dlq")["total"] == 1, "the reactors were not idle"
 
 
 def milliseconds(act: Callable[[], object], rest: Callable[[], object]) -> float:
@@ -48,16 +48,19 @@ def milliseconds(act: Callable[[], object], rest: Callable[[], object]) -> float
 
 def latency(home: Path) -> Iterator[Figure]:
     with (
-        Desk(home, forked=False) as desk,
-        desk.start().socket() as socket,
-        bare.beside(desk) as url,
+        SignalServer(home, forked=False) as signal_server,
+        signal_server.start().socket() as socket,
+        bare.beside(signal_server) as url,
     ):
-        desk.enable("chatgpt")
+        signal_server.enable("chatgpt")
         yield in_turns(
             "Submit to WebSocket, one model, instant stand-ins",
             "ms",
-            lambda: milliseconds(lambda: (desk.submit(), receive(socket)), desk.settle),
             lambda: milliseconds(
-                lambda: desk.anyone.post(f"{url}/publish/sample.0", content=BODY), desk.settle
+                lambda: (signal_server.submit(), receive(socket)), signal_server.settle
+            ),
+            lambda: milliseconds(
+                lambda: signal_server.anyone.post(f"{url}/publish/sample.0", content=BODY),
+                signal_server.settle,
             ),
         )

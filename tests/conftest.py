@@ -7,10 +7,10 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import HealthCheck, settings
 
-from botplane.events.catalog import STREAMS
-from botplane.events.log import Log
-from botplane.projections.database import Database
+from botplane.core.log.log import Log
+from botplane.core.projecting.database import Database
 from botplane.runtime import logs
+from botplane.runtime.domains import STREAMS
 
 pytest.register_assert_rewrite("tests.support")
 
@@ -38,7 +38,7 @@ LONGEST = (
     "incidents/test_alerts",
     "signals/test_durability",
     "ssh/test_rotation",
-    "log/test_replay",
+    "core/test_replay",
     "fleet/test_watchdog",
     "signals/test_failures",
     "instances/test_contract",

@@ -102,4 +102,4 @@ groups:
         for: 30m
         labels: { severity: warning }
         annotations:
-          summary: Messages for {{ $labels.projection }} keep being set aside. /api/v1/log/rejected says why.
+          summary: Messages for {{ $labels.projection }} keep being rejected. /api/v1/log/rejected says why.

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from pydantic import SecretStr
 
-from .errors import Failed
+from ..core.errors import Failed
 
 SEND_SECONDS = 30
 

@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 from argon2 import PasswordHasher
 from argon2.exceptions import VerificationError
 
+from ..core.log.sealing import Sealer
 from ..events.access import PASSWORD_PURPOSE
-from ..events.sealing import Sealer
 
 _AT_ONCE = 2  # each takes 64 MiB
 

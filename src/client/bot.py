@@ -13,13 +13,13 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import Any, Literal, Self, TypeVar
 
-from ..events.base import token
+from ..core.log.events import token
 from ..events.fleet import Heartbeat, heartbeat_subject
 from ..events.jobs import Report
 from ..events.signals.values import Signal
 from .background import Background
 from .checking import checked
-from .commands import Commands, Errand, Handler, Outcome
+from .commands import AcceptedCommand, Commands, Handler, Outcome
 from .config import Config
 from .decisions import Decisions, Follower
 from .exits import Exit
@@ -33,9 +33,9 @@ from .state import States, Ticker
 H = TypeVar("H", bound=Handler)
 
 HANDLER_SECONDS = 1.0
-FAREWELL_SECONDS = 3.0
+FLUSH_SECONDS = 3.0
 """An exit waits this long for handlers, then for botplane: less than a supervisor waits for us."""
-EXIT_SECONDS = HANDLER_SECONDS + FAREWELL_SECONDS + 2
+EXIT_SECONDS = HANDLER_SECONDS + FLUSH_SECONDS + 2
 
 
 class _Bot:
@@ -175,7 +175,7 @@ class _Bot:
         )
         return str(answer["event_id"])
 
-    def _dispatch(self, errand: Errand) -> Awaitable[Outcome]:
+    def _dispatch(self, accepted: AcceptedCommand) -> Awaitable[Outcome]:
         raise NotImplementedError
 
     def _enter(self, on_sigterm: Callable[[], object]) -> None:
@@ -202,7 +202,7 @@ class _Bot:
         await self._commands.finish(HANDLER_SECONDS)
         self._heartbeats.end(self._last_status)
         with suppress(TimeoutError):
-            async with asyncio.timeout(FAREWELL_SECONDS):
+            async with asyncio.timeout(FLUSH_SECONDS):
                 await asyncio.gather(beating, *(outbox.drained() for outbox in outboxes))
         for task in sending:
             task.cancel()
@@ -231,11 +231,11 @@ class Bot(_Bot):
         """Load what the bot trades, with its saved state. Raises rather than guess."""
         return self._background.submit(lambda: self._states.load(timeout)).result()
 
-    def _dispatch(self, errand: Errand) -> Awaitable[Outcome]:
+    def _dispatch(self, accepted: AcceptedCommand) -> Awaitable[Outcome]:
         outcome: Receipt[Outcome] = Receipt()
 
         def run() -> None:
-            outcome.set_result(errand.run())
+            outcome.set_result(accepted.run())
 
         threading.Thread(target=run, name=f"botplane {self.id} handler", daemon=True).start()
         return outcome
@@ -264,5 +264,7 @@ class AsyncBot(_Bot):
             self._background.submit(lambda: self._states.load(timeout))
         )
 
-    def _dispatch(self, errand: Errand) -> Awaitable[Outcome]:
-        return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(errand.run_async(), self._loop))
+    def _dispatch(self, accepted: AcceptedCommand) -> Awaitable[Outcome]:
+        return asyncio.wrap_future(
+            asyncio.run_coroutine_threadsafe(accepted.run_async(), self._loop)
+        )

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from ..events import inputs
-from ..events.errors import Invalid
+from ..core.errors import Invalid
+from ..core.log import inputs
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -17,14 +17,14 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from ..events.base import token
-from ..events.errors import printable
+from ..core.errors import printable
+from ..core.log.events import token
 from .background import Background
 from .errors import Refused
 from .heartbeats import Heartbeats
 from .link import TIMEOUT, Link
 from .outbox import Outbox
-from .retrying import Trouble, logger, steady
+from .retrying import Retrier, logger, steady
 
 POLL_SECONDS = 20
 PATIENCE_SECONDS = 5.0
@@ -51,7 +51,7 @@ Outcome = tuple[str, str | None]
 
 
 @dataclass(frozen=True)
-class Errand:
+class AcceptedCommand:
     """An accepted command. Its deadline is checked at the last moment, where the handler runs."""
 
     handler: Handler
@@ -85,7 +85,7 @@ def _completed(result: object) -> Outcome:
     return "COMPLETED", result if isinstance(result, str) else None
 
 
-Dispatch = Callable[[Errand], Awaitable[Outcome]]
+Dispatch = Callable[[AcceptedCommand], Awaitable[Outcome]]
 
 
 class Commands:
@@ -98,7 +98,7 @@ class Commands:
         self._link = link
         self._heartbeats = heartbeats
         self._dispatch = dispatch
-        self._trouble = Trouble(self._bot_id, "commands")
+        self._retrier = Retrier(self._bot_id, "commands")
         self._handlers: dict[str, Handler] = {}
         self._claim = secrets.token_hex(8)
         self._wanted = asyncio.Event()
@@ -117,10 +117,10 @@ class Commands:
                 fresh = [c for c in await self._poll() if c.id not in self._taken]
                 for command in fresh:
                     await self._take(command)
-                self._trouble.over()
+                self._retrier.over()
                 await asyncio.sleep(0 if fresh else 0.5)  # in case the poll did not wait
             except Exception as error:
-                await asyncio.sleep(self._trouble.note(error))
+                await asyncio.sleep(self._retrier.note(error))
 
     async def finish(self, seconds: float) -> None:
         if self._running:
@@ -148,7 +148,7 @@ class Commands:
         asked = steady()  # this machine's idea of the time of day plays no part
         deadline = asked + (command.expires_at - await self._link.server_time()).total_seconds()
         try:
-            await self._trouble.outlast(partial(self._ack, command, "ACCEPTED"))
+            await self._retrier.outlast(partial(self._ack, command, "ACCEPTED"))
         except Refused as refusal:
             if refusal.status not in (404, 409):
                 raise
@@ -159,18 +159,18 @@ class Commands:
             self._report(command, "FAILED", "The bot exited without running it")
             raise
         self._taken.append(command.id)
-        task = asyncio.create_task(self._carry_out(Errand(handler, command, deadline)))
+        task = asyncio.create_task(self._carry_out(AcceptedCommand(handler, command, deadline)))
         self._running[task] = command
         task.add_done_callback(self._running.pop)
         await asyncio.wait([task], timeout=PATIENCE_SECONDS)
 
-    async def _carry_out(self, errand: Errand) -> None:
+    async def _carry_out(self, accepted: AcceptedCommand) -> None:
         try:
-            self._report(errand.command, *await self._dispatch(errand))
+            self._report(accepted.command, *await self._dispatch(accepted))
         except asyncio.CancelledError:
             if (task := asyncio.current_task()) and task.cancelling():
                 raise
-            self._report(errand.command, "FAILED", "The handler was cancelled")
+            self._report(accepted.command, "FAILED", "The handler was cancelled")
 
     def _report(self, command: Command, status: str, reason: str | None) -> None:
         reason = printable(reason[:MAX_REASON])[:MAX_REASON] if reason else None

@@ -10,13 +10,13 @@ from typing import Self
 
 from pydantic import Field
 
-from ..events.inputs import iso
+from ..core.log.inputs import iso
 from ..events.signals import values
 from .background import Background
 from .errors import Refused, Unavailable
 from .latch import Latch, await_any, wait_for_any
 from .link import Link
-from .retrying import Trouble, steady
+from .retrying import Retrier, steady
 
 MAX_UNTAKEN = 1000
 
@@ -43,10 +43,10 @@ class Follower:
         self, link: Link, bot_id: str, filters: Mapping[str, str | None], since: datetime | None
     ) -> None:
         self.arrived: deque[Decision] = deque()
-        self.news = Latch()
+        self.changed = Latch()
         self.refusal: Refused | None = None
         self._link = link
-        self._trouble = Trouble(bot_id, "decisions")
+        self._retrier = Retrier(bot_id, "decisions")
         self._filters = filters
         self._since = since
         self._asked = steady()
@@ -59,8 +59,8 @@ class Follower:
             except Exception as error:
                 if isinstance(error, Refused) and not self._admitted:
                     self.refusal = error
-                    return self.news.set()
-                await asyncio.sleep(self._trouble.note(error))
+                    return self.changed.set()
+                await asyncio.sleep(self._retrier.note(error))
 
     async def _follow(self) -> None:
         if self._since is None:  # the moment of asking, by botplane's clock
@@ -74,7 +74,7 @@ class Follower:
             async for message in messages:
                 if message["type"] == "decision":
                     await self._keep(Decision.model_validate(message | message["decision"]))
-                self._trouble.over()
+                self._retrier.over()
         raise Unavailable("the stream was closed")
 
     async def _keep(self, decision: Decision) -> None:
@@ -82,7 +82,7 @@ class Follower:
             await asyncio.sleep(0.1)
         self.arrived.append(decision)
         self._since = decision.published_at
-        self.news.set()
+        self.changed.set()
 
 
 class Decisions:
@@ -105,7 +105,7 @@ class Decisions:
         while not self._stopped.is_set():
             if decision := self._next():
                 return decision
-            wait_for_any(self._follower.news, self._stopped)
+            wait_for_any(self._follower.changed, self._stopped)
         raise StopIteration
 
     def __aiter__(self) -> Self:
@@ -115,11 +115,11 @@ class Decisions:
         while not self._stopped.is_set():
             if decision := self._next():
                 return decision
-            await await_any(self._follower.news, self._stopped)
+            await await_any(self._follower.changed, self._stopped)
         raise StopAsyncIteration
 
     def _next(self) -> Decision | None:
-        self._follower.news.clear()
+        self._follower.changed.clear()
         with suppress(IndexError):
             return self._follower.arrived.popleft()
         if self._follower.refusal:

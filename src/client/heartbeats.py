@@ -13,7 +13,7 @@ from ..events.fleet import Heartbeat
 from .background import Background
 from .checking import checked
 from .errors import Unavailable
-from .retrying import Trouble
+from .retrying import Retrier
 
 SHORTEST_GAP = 0.5
 
@@ -30,7 +30,7 @@ class Heartbeats:
         self._background = background
         self._send = send
         self._seconds = seconds
-        self._trouble = Trouble(self.current.bot_id, "heartbeats")
+        self._retrier = Retrier(self.current.bot_id, "heartbeats")
         self._lock = threading.Lock()
         self._changed, self._ending = asyncio.Event(), asyncio.Event()
         self._last_status = ""
@@ -67,9 +67,9 @@ class Heartbeats:
                 self.current.model_copy(update={"timestamp": datetime.now(UTC), **fields})
             )
         except Exception as error:
-            pause = self._trouble.note(error)
+            pause = self._retrier.note(error)
             return min(pause, self._seconds) if isinstance(error, Unavailable) else self._seconds
-        self._trouble.over()
+        self._retrier.over()
         return None
 
 

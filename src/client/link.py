@@ -11,12 +11,12 @@ from urllib.parse import quote, urlencode
 import aiohttp
 from yarl import URL
 
-from ..events.errors import LogUnavailable, printable
+from ..core.errors import LogUnavailable, printable
 from .config import Config, Credential
 from .errors import BotplaneError, Refused, Unavailable
 
 if TYPE_CHECKING:
-    from ..events.connection import Connection
+    from ..core.log.connection import Connection
 
 TIMEOUT = 5.0
 PING_SECONDS = 10.0
@@ -95,7 +95,7 @@ class Link:
                 yield (m.json() async for m in socket if m.type is aiohttp.WSMsgType.TEXT)
 
     async def publish(self, subject: str, body: bytes) -> None:
-        from ..events.connection import Connection  # slow to import, and most bots use HTTP
+        from ..core.log.connection import Connection  # slow to import, and most bots use HTTP
 
         try:
             async with self._connecting:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from .background import Background
 from .errors import BotplaneError, Refused, Unavailable
-from .retrying import LONGEST_PAUSE, Trouble, logger, steady
+from .retrying import LONGEST_PAUSE, Retrier, logger, steady
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ class Receipt(Future[T]):
 
 
 @dataclass
-class _Parcel:
+class _Item:
     send: Callable[[], Awaitable[Any]]
     deadline: float
     receipts: list[Receipt[Any]]
@@ -41,7 +41,7 @@ class _Parcel:
 
 
 class Outbox:
-    """`put` is for any thread. A parcel takes the place of a waiting one with the same key."""
+    """`put` is for any thread. An item takes the place of a waiting one with the same key."""
 
     def __init__(
         self,
@@ -52,9 +52,9 @@ class Outbox:
     ) -> None:
         self._background = background
         self._name = f"{bot_id}: {contents}"
-        self._trouble = Trouble(bot_id, contents, longest_pause)
+        self._retrier = Retrier(bot_id, contents, longest_pause)
         self._lock = threading.Lock()
-        self._waiting: OrderedDict[Hashable, _Parcel] = OrderedDict()
+        self._waiting: OrderedDict[Hashable, _Item] = OrderedDict()
         self._closed = self._sending = self._dropping = False
         self._filled, self._emptied = asyncio.Event(), asyncio.Event()
 
@@ -62,18 +62,18 @@ class Outbox:
         self, key: Hashable, send: Callable[[], Awaitable[T]], within: float = math.inf
     ) -> Receipt[T]:
         with self._lock:
-            if parcel := self._waiting.get(key):
-                parcel.send = send
-                return parcel.receipts[0]
-            parcel = _Parcel(send, steady() + within, [Receipt()])
+            if item := self._waiting.get(key):
+                item.send = send
+                return item.receipts[0]
+            item = _Item(send, steady() + within, [Receipt()])
             closed, full = self._closed, len(self._waiting) >= CAPACITY
             if not (closed or full):
-                self._waiting[key] = parcel
+                self._waiting[key] = item
         if closed or full:
-            self._drop(parcel, "the bot has exited" if closed else f"{CAPACITY} are waiting")
+            self._drop(item, "the bot has exited" if closed else f"{CAPACITY} are waiting")
         else:
             self._background.call(self._filled.set)
-        return parcel.receipts[0]
+        return item.receipts[0]
 
     async def run(self) -> None:
         try:
@@ -97,35 +97,35 @@ class Outbox:
             self._waiting.clear()
         if left:
             logger.warning("%s: %d not delivered when the bot exited", self._name, len(left))
-        for parcel in left:
-            parcel.fail(Unavailable(f"Not delivered when the bot exited: {self._trouble.last}"))
+        for item in left:
+            item.fail(Unavailable(f"Not delivered when the bot exited: {self._retrier.last}"))
 
     async def _deliver_next(self) -> float:
         """Returns how long to wait before the one after."""
         with self._lock:
-            key, parcel = self._waiting.popitem(last=False)
+            key, item = self._waiting.popitem(last=False)
         self._sending = True
         try:
-            if (left := parcel.deadline - steady()) <= 0:
+            if (left := item.deadline - steady()) <= 0:
                 raise TimeoutError
             async with asyncio.timeout(left if left < math.inf else None):
-                result = await parcel.send()
+                result = await item.send()
         except TimeoutError:
-            self._drop(parcel, f"its time ran out ({self._trouble.last})")
+            self._drop(item, f"its time ran out ({self._retrier.last})")
         except Unavailable as error:
-            self._put_back(key, parcel)
-            return self._trouble.note(error)
+            self._put_back(key, item)
+            return self._retrier.note(error)
         except asyncio.CancelledError:
-            self._put_back(key, parcel)
+            self._put_back(key, item)
             raise
         except Exception as error:
             failure = error if isinstance(error, BotplaneError) else Refused(repr(error), 0)
-            self._trouble.note(failure)
-            parcel.fail(failure)
+            self._retrier.note(failure)
+            item.fail(failure)
         else:
-            self._trouble.over()
+            self._retrier.over()
             self._dropping = False
-            for receipt in parcel.receipts:
+            for receipt in item.receipts:
                 receipt.set_result(result)
         finally:
             self._sending = False
@@ -137,19 +137,19 @@ class Outbox:
         while (left := until - steady()) > 0:
             with self._lock:
                 late = [key for key, p in self._waiting.items() if p.deadline <= steady()]
-                parcels = [self._waiting.pop(key) for key in late]
-            for parcel in parcels:
-                self._drop(parcel, f"its time ran out ({self._trouble.last})")
+                items = [self._waiting.pop(key) for key in late]
+            for item in items:
+                self._drop(item, f"its time ran out ({self._retrier.last})")
             await asyncio.sleep(min(left, 0.25))
 
-    def _put_back(self, key: Hashable, parcel: _Parcel) -> None:
+    def _put_back(self, key: Hashable, item: _Item) -> None:
         with self._lock:
-            if (newer := self._waiting.setdefault(key, parcel)) is not parcel:
-                newer.receipts += parcel.receipts
+            if (newer := self._waiting.setdefault(key, item)) is not item:
+                newer.receipts += item.receipts
             self._waiting.move_to_end(key, last=False)
 
-    def _drop(self, parcel: _Parcel, reason: str) -> None:
+    def _drop(self, item: _Item, reason: str) -> None:
         if not self._dropping:
             self._dropping = True
             logger.warning("%s: gave one up, and more may follow: %s", self._name, reason)
-        parcel.fail(Unavailable(f"Given up: {reason}"))
+        item.fail(Unavailable(f"Given up: {reason}"))

@@ -23,7 +23,7 @@ def steady() -> float:
     return time.monotonic() if clock is None else time.clock_gettime(clock)
 
 
-class Trouble:
+class Retrier:
     """The failures of one activity since it last worked."""
 
     def __init__(self, bot_id: str, activity: str, longest_pause: float = LONGEST_PAUSE) -> None:

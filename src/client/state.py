@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ..events.base import token
+from ..core.log.events import token
 from .background import Background
 from .checking import as_json
 from .errors import Refused, Unavailable
 from .link import Link
 from .outbox import Outbox, Receipt
-from .retrying import Trouble
+from .retrying import Retrier
 
 
 @dataclass(kw_only=True)
@@ -40,16 +40,16 @@ class States:
         self.saves = Outbox(background, bot_id, "saving state")
         self._link = link
         self._path = f"/api/bots/{token(bot_id)}"
-        self._trouble = Trouble(bot_id, "loading state")
+        self._retrier = Retrier(bot_id, "loading state")
 
     async def load(self, seconds: float) -> list[Ticker]:
         get = partial(self._link.get, self._path, self._link.config.for_data)
         try:
             async with asyncio.timeout(seconds):
                 await self.saves.drained()  # or we could be given what we have since replaced
-                answer = await self._trouble.outlast(get)
+                answer = await self._retrier.outlast(get)
         except TimeoutError:
-            reason = f"The state was not loaded within {seconds:g} s: {self._trouble.last}"
+            reason = f"The state was not loaded within {seconds:g} s: {self._retrier.last}"
             raise Unavailable(reason) from None
         return [
             Ticker(

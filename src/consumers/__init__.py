@@ -1,1 +1,1 @@
-"""What reads the log as it grows: projectors, reactors and the watchdog."""
+"""By domain: reactors and other background work."""

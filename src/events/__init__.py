@@ -1,1 +1,1 @@
-"""What can happen, and the log that remembers it."""
+"""By domain: what can happen."""

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from .base import Event, own_stream
-from .inputs import Instant
-from .sealing import Digest, Sealed
+from ..core.log.events import Event, own_stream
+from ..core.log.inputs import Instant
+from ..core.log.sealing import Digest, Sealed
 
 USERS = "botplane.access.users"
 

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import PlainSerializer
 
-from .base import Event, Value, own_stream, token
-from .sealing import Sealed, unless_redacting
+from ..core.log.events import Event, Value, own_stream, token
+from ..core.log.sealing import Sealed, unless_redacting
 
 
 def account_subject(account_id: str) -> str:

@@ -1,19 +1,21 @@
 """Heartbeats, which bots send, and the lasting facts that botplane records about bots."""
 
+import secrets
 from typing import Annotated, Any
 from urllib.parse import quote, unquote
 
 from pydantic import AfterValidator, Field, field_validator
 from pydantic_core import to_json
 
-from . import inputs
-from .base import Event, Stream, Value, own_stream, token
-from .errors import Invalid
-from .inputs import WITHOUT_CONTROLS, Instant
-from .sealing import Digest
+from ..core.errors import Invalid
+from ..core.log import inputs
+from ..core.log.events import Event, Stream, Value, own_stream, token
+from ..core.log.inputs import WITHOUT_CONTROLS, Instant
+from ..core.log.sealing import Digest
 
 MAX_METADATA_BYTES = 64 * 1024
 
+KEY_PREFIX = "bpk_"
 _HEARTBEAT_PREFIX = "botplane.heartbeat."
 
 
@@ -93,11 +95,12 @@ HEARTBEATS = Stream(
     decode=_decode_heartbeat,
     written_by_bots=True,
     samples_per_subject=20,
+    subjects_of_bot=heartbeat_subjects,
 )
 
 
 class Sighting(Value):
-    """A heartbeat, and when the broker received it."""
+    """A heartbeat, and when NATS received it."""
 
     at: Instant
     heartbeat: Heartbeat
@@ -187,6 +190,12 @@ class BotUnmuted(BotEvent, name="bot.unmuted"):
     """An admin let the alerts about the bot through again."""
 
     by: str
+
+
+def new_key() -> tuple[str, str]:
+    """An id, and a key that starts with it so that an operator can tell which is which."""
+    key_id = secrets.token_hex(6)
+    return key_id, f"{KEY_PREFIX}{key_id}_{secrets.token_urlsafe(32)}"
 
 
 def bot_subject(bot_id: str) -> str:

@@ -5,9 +5,9 @@ All are on one subject, so that the log numbers them and allows one incident for
 
 from typing import Literal
 
-from .base import Event, own_stream
+from ..core.log.events import Event, own_stream
 
-DOCKET = "botplane.incidents.docket"
+INCIDENTS_SUBJECT = "botplane.incidents.docket"
 
 Kind = Literal["stale_bot", "instance_error", "ssh_failed", "dead_letter"]
 

@@ -1,12 +1,12 @@
-"""Managed instances: what is wished for each, and what the reconciler then saw.
+"""Managed instances: the desired state of each, and what the reconciler then saw.
 
 All are on one subject, so that the log keeps names, ids and ports unique.
 """
 
 from typing import Literal
 
-from .base import Event, Value, own_stream
-from .sealing import Sealed
+from ..core.log.events import Event, Value, own_stream
+from ..core.log.sealing import Sealed
 
 REGISTRY = "botplane.instances.registry"
 
@@ -89,9 +89,9 @@ class InstanceObserved(InstanceEvent, name="instance.observed"):
     """How the instance really stands."""
 
     generation: int
-    """The sequence of the wish that it was held against."""
+    """The sequence of the desired state that it was compared with."""
     accepted: bool
-    """Whether the orchestrator has taken that wish on."""
+    """Whether the orchestrator has accepted that state."""
     status: Status
     cause: str | None
     pod: Pod | None = None

@@ -7,11 +7,11 @@ from urllib.parse import unquote
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, TypeAdapter, ValidationError
 from pydantic_core import PydanticCustomError
 
-from . import inputs
-from .base import Event, Stream, token
-from .errors import Invalid
+from ..core.errors import Invalid
+from ..core.log import inputs
+from ..core.log.events import Event, Stream, token
+from ..core.log.inputs import AS_LOWER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
 from .fleet import Label
-from .inputs import AS_LOWER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
 
 MAX_TITLE = 120
 MAX_SLOT = 100
@@ -55,7 +55,7 @@ class Report(Event):
     chat_id: Int64
     title: Title
     priority: Priority | None = Field(None, description="1 is first. By default 2")
-    updated_at: Seconds | None = Field(None, description="By default, when the broker gets it")
+    updated_at: Seconds | None = Field(None, description="By default, when NATS gets it")
 
     @property
     def id(self) -> str:

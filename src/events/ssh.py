@@ -9,9 +9,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from .base import Event, Value, own_stream
-from .inputs import Instant
-from .sealing import Sealed
+from ..core.log.events import Event, Value, own_stream
+from ..core.log.inputs import Instant
+from ..core.log.sealing import Sealed
 
 AUDIT_PREFIX = "botplane.ssh.audit."
 PURGES = "botplane.ssh.purges"
@@ -182,7 +182,7 @@ class LinkStatus(Event, name="link.status"):
 
 
 class WorkerPresent(Event, name="link.worker_present"):
-    """A worker's claims hold for this long from when the broker stored this."""
+    """A worker's claims hold for this long from when NATS stored this."""
 
     seconds: float
 

@@ -1,1 +1,1 @@
-"""The HTTP API: routes by contract, access rules, error dialects and live streams."""
+"""The HTTP API: routes by domain, access rules, error dialects and live streams."""

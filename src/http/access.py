@@ -8,13 +8,13 @@ from urllib.parse import unquote
 
 from starlette.requests import HTTPConnection
 
-from .credentials import NOBODY, SESSION_COOKIE, Gate, Principal, Scope, presented_key
+from .credentials import NOBODY, SESSION_COOKIE, Authenticator, Principal, Scope, presented_key
 from .errors import HttpError
 
 
 @dataclass(frozen=True)
 class Credential:
-    recognise: Callable[[Gate, HTTPConnection], Awaitable[Principal | None]]
+    recognise: Callable[[Authenticator, HTTPConnection], Awaitable[Principal | None]]
     schemes: dict[str, dict[str, Any]]
     """The ways to present it, as OpenAPI security schemes."""
 
@@ -27,22 +27,26 @@ def _http(scheme: str, description: str) -> dict[str, Any]:
     return {"type": "http", "scheme": scheme, "description": description}
 
 
-_ADMIN_TOKEN = Credential(Gate.admin, {"adminToken": _header("X-Admin-Token", "ADMIN_TOKEN")})
+_ADMIN_TOKEN = Credential(
+    Authenticator.admin, {"adminToken": _header("X-Admin-Token", "ADMIN_TOKEN")}
+)
 _SESSION = Credential(
-    Gate.session, {"session": {"type": "apiKey", "in": "cookie", "name": SESSION_COOKIE}}
+    Authenticator.session, {"session": {"type": "apiKey", "in": "cookie", "name": SESSION_COOKIE}}
 )
 _ADMINS = (_ADMIN_TOKEN, _SESSION)
 _INGEST_TOKEN = Credential(
-    Gate.ingest,
+    Authenticator.ingest,
     {
         "botBearer": _http("bearer", "BOTPLANE_INGEST_TOKEN, or a bot's key"),
         "botBasic": _http("basic", "Any user; the password is the ingest token or a bot's key"),
     },
 )
-_BOT_KEY = Credential(Gate.bot_key, {"botKey": _header("x-api-key", "A bot's key")})
-_LENS_TOKEN = Credential(Gate.lens, {"lensToken": _http("bearer", "A token with lens scopes")})
+_BOT_KEY = Credential(Authenticator.bot_key, {"botKey": _header("x-api-key", "A bot's key")})
+_LENS_TOKEN = Credential(
+    Authenticator.lens, {"lensToken": _http("bearer", "A token with lens scopes")}
+)
 _STATUS_TOKEN = Credential(
-    Gate.status,
+    Authenticator.status,
     {
         "statusBearer": _http("bearer", "BOT_STATUS_HTTP_TOKEN"),
         "statusQuery": {"type": "apiKey", "in": "query", "name": "token"},
@@ -57,15 +61,15 @@ class Access:
     challenge: str = "Authentication required"
     internal_only: bool = False
 
-    async def admit(self, gate: Gate, request: HTTPConnection) -> Principal:
+    async def admit(self, auth: Authenticator, request: HTTPConnection) -> Principal:
         if self.scope is None:
             return NOBODY
-        if self.internal_only and not gate.is_internal(request):
+        if self.internal_only and not auth.is_internal(request):
             message = "Access denied. This API is only accessible from internal network."
             raise HttpError(403, message)
         recognised = False
         for credential in self.credentials:
-            if principal := await credential.recognise(gate, request):
+            if principal := await credential.recognise(auth, request):
                 if self.scope in principal.scopes:
                     return principal
                 recognised = True
@@ -77,8 +81,8 @@ class Access:
 class Assigned(Access):
     """An admin, or a user who is assigned to the instance that the path names."""
 
-    async def admit(self, gate: Gate, request: HTTPConnection) -> Principal:
-        principal = await super().admit(gate, request)
+    async def admit(self, auth: Authenticator, request: HTTPConnection) -> Principal:
+        principal = await super().admit(auth, request)
         if not re.fullmatch("[0-9]{1,18}", given := request.path_params["instance_id"]):
             raise HttpError(400, "Invalid instance id")
         if not principal.may_manage(int(given)):
@@ -89,15 +93,15 @@ class Assigned(Access):
 class OwnKey(Access):
     """The key of the bot that the path names, and nothing else. The checks' order is contract."""
 
-    async def admit(self, gate: Gate, request: HTTPConnection) -> Principal:
+    async def admit(self, auth: Authenticator, request: HTTPConnection) -> Principal:
         if not re.fullmatch("[a-zA-Z0-9_-]+", slug := unquote(request.path_params["slug"])):
             allowed = "Only alphanumeric characters, hyphens, and underscores are allowed."
             raise HttpError(400, f"Invalid slug format. {allowed}")
         if not presented_key(request):
             raise HttpError(401, "API key required. Include x-api-key header.")
-        if (principal := await gate.bot_key(request)) and principal.bot_id == slug:
+        if (principal := await auth.bot_key(request)) and principal.bot_id == slug:
             return principal
-        if not await gate.knows_bot(slug):
+        if not await auth.knows_bot(slug):
             raise HttpError(404, f"Bot with slug '{slug}' not found")
         raise HttpError(403, "Invalid API key for this bot")
 

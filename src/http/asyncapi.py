@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from ..events.base import Event, Stream
+from ..core.log.events import Event, Stream
 
 Json = dict[str, Any]
 

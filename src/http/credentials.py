@@ -12,11 +12,12 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 
 from starlette.requests import HTTPConnection
 
-from ..commands.fleet import KEY_PREFIX
-from ..projections.access import Directory, User
+from ..core.projecting.views import Views
+from ..events.fleet import KEY_PREFIX
+from ..projections.access.registry import UserRegistry
+from ..projections.access.state import User
 from ..projections.fleet.queries import is_listed
-from ..projections.fleet.roster import Roster
-from ..projections.views import Views
+from ..projections.fleet.registry import BotRegistry
 from .errors import HttpError
 
 SESSION_COOKIE = "botplane_session"
@@ -76,11 +77,11 @@ def shared_tokens(tokens: Mapping[Scope, str]) -> LensScopes:
 
 
 @dataclass(frozen=True, repr=False)
-class Gate:
+class Authenticator:
     """Each method recognises one kind of credential, or answers None."""
 
-    roster: Roster
-    directory: Directory
+    bots: BotRegistry
+    users: UserRegistry
     views: Views
     public_url: str
     admin_tokens: tuple[str, ...]
@@ -98,7 +99,7 @@ class Gate:
     async def session(self, request: HTTPConnection) -> Principal | None:
         if not (token := request.cookies.get(SESSION_COOKIE)):
             return None
-        if (user := (await self.directory.users()).in_session(token, datetime.now(UTC))) is None:
+        if (user := (await self.users.current()).in_session(token, datetime.now(UTC))) is None:
             return None
         if request.scope.get("method") not in ("GET", "HEAD"):
             self.refuse_foreign_origin(request)
@@ -110,7 +111,7 @@ class Gate:
 
     async def bot_key(self, request: HTTPConnection) -> Principal | None:
         key = presented_key(request)
-        if key.startswith(KEY_PREFIX) and (bot_id := await self.roster.owner_of(key)):
+        if key.startswith(KEY_PREFIX) and (bot_id := await self.bots.owner_of(key)):
             return Principal(bot_id, frozenset({Scope.INGEST}), bot_id)
         return None
 
@@ -120,7 +121,7 @@ class Gate:
         return Principal("status", frozenset({Scope.STATUS})) if fits else None
 
     async def knows_bot(self, bot_id: str) -> bool:
-        return await is_listed(self.views, self.roster, bot_id)
+        return await is_listed(self.views, self.bots, bot_id)
 
     async def lens(self, request: HTTPConnection) -> Principal | None:
         offered = [name.strip() for name in request.scope.get("subprotocols", ())]

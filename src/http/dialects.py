@@ -7,9 +7,18 @@ from typing import Any, ClassVar
 
 from starlette.responses import JSONResponse, Response
 
-from ..commands.errors import Conflict, NotFound, Refused
-from ..events.errors import Invalid, NotJson, Problem, TooLarge, Unavailable, printable
-from .errors import HttpError, InvalidRequest, NoRoom
+from ..core.errors import (
+    Conflict,
+    Invalid,
+    NotFound,
+    NotJson,
+    Problem,
+    Refused,
+    TooLarge,
+    Unavailable,
+    printable,
+)
+from .errors import HttpError, InvalidRequest, TooManyStreams
 
 _STATUS: dict[type[Exception], int] = {NotFound: 404, Conflict: 409, Refused: 400}
 
@@ -154,7 +163,9 @@ class JobStatusDialect(Dialect):
         if error.problems:
             return {"error": f"invalid_{error.problems[0].field}"}
         if error.status == 429:
-            return {"error": "too_many_streams" if isinstance(error, NoRoom) else "rate_limited"}
+            return {
+                "error": "too_many_streams" if isinstance(error, TooManyStreams) else "rate_limited"
+            }
         return {"error": _name(error.status).lower()}
 
 

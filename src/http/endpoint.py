@@ -19,14 +19,14 @@ from pydantic_core import to_json
 from starlette.requests import ClientDisconnect, HTTPConnection, Request
 from starlette.responses import Response
 
-from ..events import inputs
-from ..events.errors import Invalid, TooLarge
+from ..core.errors import Invalid, TooLarge
+from ..core.log import inputs
 from .access import Access
-from .aside import aside_if_large
 from .dialects import PLAIN, Dialect
 from .errors import HttpError, InvalidRequest
+from .offloading import in_thread_if_large
 from .plane import Plane
-from .streams import READMIT
+from .streams import REAUTHORIZE
 
 BODY_SECONDS = 30
 WEBSOCKET = "WEBSOCKET"
@@ -102,9 +102,9 @@ class Endpoint:
             raise TypeError(f"{method} {path} asks for {unknown}, which no request provides")
 
     async def respond(self, plane: Plane, request: HTTPConnection) -> Response:
-        principal = await self.access.admit(plane.gate, request)
+        principal = await self.access.admit(plane.auth, request)
         if principal.user:
-            request.scope[READMIT] = partial(self.access.admit, plane.gate, request)
+            request.scope[REAUTHORIZE] = partial(self.access.admit, plane.auth, request)
         if self.throttle:
             await self.throttle(plane, request)
         context = {"plane": plane, "principal": principal, "request": request}
@@ -123,8 +123,8 @@ class Endpoint:
         if self.body_model and isinstance(request, Request):
             raw = await _body(request) or b"{}"
             if principal.user:  # a body may take long enough for the session to have ended
-                await self.access.admit(plane.gate, request)
-            arguments["body"] = await aside_if_large(
+                await self.access.admit(plane.auth, request)
+            arguments["body"] = await in_thread_if_large(
                 raw, partial(inputs.parse, self.body_model, raw)
             )
             if self._wants_raw:

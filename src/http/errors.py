@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ..events.errors import Invalid, Problem
+from ..core.errors import Invalid, Problem
 
 
 class HttpError(Exception):
@@ -21,7 +21,7 @@ class HttpError(Exception):
         self.problems = problems
 
 
-class NoRoom(HttpError):
+class TooManyStreams(HttpError):
     def __init__(self) -> None:
         super().__init__(429, "Too many streams are open", headers={"Retry-After": "5"})
 

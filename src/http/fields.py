@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from ..events.inputs import NO_BOOLEAN
+from ..core.log.inputs import NO_BOOLEAN
 
 
 def one_word(text: str) -> str:

@@ -4,18 +4,18 @@ import math
 from collections.abc import Hashable
 
 from ..adapters.passwords import Passwords
-from ..projections.access import User
+from ..projections.access.state import User
 from .errors import HttpError
-from .quotas import Quota, Tally
+from .quotas import Quota, SharedCounters
 
 
 class Logins:
     """Failures count against an address, so nobody can lock a user out from somewhere else."""
 
-    def __init__(self, passwords: Passwords, tally: Tally | None = None) -> None:
+    def __init__(self, passwords: Passwords, counters: SharedCounters | None = None) -> None:
         self.passwords = passwords
-        self._for_one_name = Quota("logins-by-name", 1 / 30, 5, tally)
-        self._for_any_name = Quota("logins", 1 / 3, 30, tally)
+        self._for_one_name = Quota("logins-by-name", 1 / 30, 5, counters)
+        self._for_any_name = Quota("logins", 1 / 3, 30, counters)
 
     async def proves(self, user: User | None, name: str, password: str, address: Hashable) -> bool:
         limits = ((self._for_one_name, (address, name.casefold())), (self._for_any_name, address))

@@ -1,7 +1,7 @@
-"""Limits on a client that hold across API processes, by counting on the shelf.
+"""Limits on a client that hold across API processes, by counting in shared values.
 
-Each process also counts for itself. That refuses a flood without asking the broker, and is the
-limit that remains while the broker is away.
+Each process also counts for itself. That refuses a flood without asking NATS, and is the
+limit that remains while NATS is away.
 """
 
 import asyncio
@@ -12,43 +12,43 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from ..commands.runner import Commands
-from ..events.base import Event, Recorded
-from ..events.errors import Unavailable
-from ..events.log import Log
-from ..events.sealing import digest
-from ..events.shelf import Shelf, Shelved, shelf_subject
-from .errors import NoRoom
+from ..core.errors import Unavailable
+from ..core.log.events import Event, Recorded
+from ..core.log.log import Log
+from ..core.log.runner import RuleRunner
+from ..core.log.sealing import digest
+from ..core.log.shared import SharedValue, SharedValues, shared_subject
+from .errors import TooManyStreams
 from .rates import RateLimit
 
 T = TypeVar("T")
 
-SEAT_SECONDS = 15
+PERMIT_SECONDS = 15
 _PATIENCE_SECONDS = 2
 
 
-class Tally:
+class SharedCounters:
     """A value for each client, changed without a race."""
 
-    def __init__(self, log: Log, commands: Commands) -> None:
-        self._shelf = Shelf(log)
-        self._commands = commands
+    def __init__(self, log: Log, runner: RuleRunner) -> None:
+        self._shared = SharedValues(log)
+        self._runner = runner
 
     async def change(
         self, kind: str, client: Hashable, change: Callable[[Any], tuple[Any, T]], otherwise: T
     ) -> T:
-        """`change` maps the value to a new one and a result. Without the broker, `otherwise`."""
+        """`change` maps the value to a new one and a result. Without NATS, `otherwise`."""
         result = otherwise
 
         def decide(found: Recorded[Any] | None) -> list[Event]:
             nonlocal result
             value, result = change(before := found.event.value if found else None)
-            return [] if value == before else [Shelved(value=value)]
+            return [] if value == before else [SharedValue(value=value)]
 
-        subject = shelf_subject(kind, digest(str(client))[:32])  # a login's name may be a password
+        subject = shared_subject(kind, digest(str(client))[:32])  # a login's name may be a password
         try:
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                await self._commands.execute(self._shelf, subject, decide)
+                await self._runner.execute(self._shared, subject, decide)
         except (Unavailable, TimeoutError):
             return otherwise
         return result
@@ -57,43 +57,47 @@ class Tally:
 class Quota:
     """A token bucket for each client. What is shared is the time at which it is full again."""
 
-    def __init__(self, name: str, per_second: float, burst: float, tally: Tally | None) -> None:
-        """A rate of 0 is no limit. With no `tally`, this process is the only one."""
+    def __init__(
+        self, name: str, per_second: float, burst: float, counters: SharedCounters | None
+    ) -> None:
+        """A rate of 0 is no limit. With no `counters`, this process is the only one."""
         self._name = name
         self._local = RateLimit(per_second, burst)
-        self._tally = tally if per_second else None
+        self._counters = counters if per_second else None
         self._cost = 1 / per_second if per_second else 0
         self._credit = (max(1, burst) - 1) * self._cost
         self._queues: dict[Hashable, list[asyncio.Future[float]]] = {}
-        self._clerks: set[asyncio.Task[None]] = set()
+        self._writers: set[asyncio.Task[None]] = set()
 
     async def wait(self, client: Hashable) -> float:
         """0 if the client may go ahead; otherwise the seconds until it may."""
-        if (wait := self._local.wait(client)) or not self._tally:
+        if (wait := self._local.wait(client)) or not self._counters:
             return wait
-        return await self._tally.change(self._name, client, lambda at: (at, self._wait(at)), 0.0)
+        return await self._counters.change(self._name, client, lambda at: (at, self._wait(at)), 0.0)
 
     async def spend(self, client: Hashable) -> float:
         """`wait`, and if that is 0, the client has gone ahead."""
-        if self._tally and (wait := self._local.wait(client) or await self._queue(client)):
+        if self._counters and (wait := self._local.wait(client) or await self._queue(client)):
             return wait
         return self._local.spend(client)
 
     def _queue(self, client: Hashable) -> asyncio.Future[float]:
         if client not in self._queues:
             self._queues[client] = []
-            self._clerks.add(clerk := asyncio.create_task(self._serve(client)))
-            clerk.add_done_callback(self._clerks.discard)
+            self._writers.add(writer := asyncio.create_task(self._serve(client)))
+            writer.add_done_callback(self._writers.discard)
         self._queues[client].append(turn := asyncio.get_running_loop().create_future())
         return turn
 
     async def _serve(self, client: Hashable) -> None:
         """Requests that arrive during one write share the next."""
-        assert self._tally
+        assert self._counters
         while turns := self._queues[client]:
             self._queues[client], waits = [], [0.0] * len(turns)
             with suppress(Exception):
-                waits = await self._tally.change(self._name, client, self._take(len(turns)), waits)
+                waits = await self._counters.change(
+                    self._name, client, self._take(len(turns)), waits
+                )
             for turn, wait in zip(turns, waits, strict=True):
                 if not turn.done():
                     turn.set_result(wait)
@@ -114,37 +118,43 @@ class Quota:
         return max(0.0, (full_at or -math.inf) - self._credit - time.time())
 
 
-class Seat:
+class StreamPermit:
     """One of a client's few streams. That of a process that died is free again after a while."""
 
-    def __init__(self, tally: Tally, client: Hashable) -> None:
-        self._tally = tally
+    def __init__(self, counters: SharedCounters, client: Hashable) -> None:
+        self._counters = counters
         self._client = client
         self._id = secrets.token_hex(6)
 
     async def take(self, among: int) -> None:
-        def sit(seats: dict[str, float] | None) -> tuple[Any, bool]:
-            others = self._others(seats)
-            return (self._with_ours(others), True) if len(others) < among else (seats, False)
+        def claim(permits: dict[str, float] | None) -> tuple[Any, bool]:
+            others = self._others(permits)
+            return (self._with_ours(others), True) if len(others) < among else (permits, False)
 
-        if not await self._tally.change("seats", self._client, sit, True):
-            raise NoRoom
+        if not await self._counters.change("seats", self._client, claim, True):
+            raise TooManyStreams
 
     async def keep(self) -> None:
-        """Until cancelled, when it gives the seat up."""
+        """Until cancelled, when it gives the permit up."""
         try:
             while True:
-                await asyncio.sleep(SEAT_SECONDS / 3)
-                await self._write(lambda seats: self._with_ours(self._others(seats)))
+                await asyncio.sleep(PERMIT_SECONDS / 3)
+                await self._write(lambda permits: self._with_ours(self._others(permits)))
         finally:
             await self._write(self._others)
 
     async def _write(self, change: Callable[[dict[str, float] | None], dict[str, float]]) -> None:
-        await self._tally.change("seats", self._client, lambda seats: (change(seats), None), None)
+        await self._counters.change(
+            "seats", self._client, lambda permits: (change(permits), None), None
+        )
 
-    def _others(self, seats: dict[str, float] | None) -> dict[str, float]:
+    def _others(self, permits: dict[str, float] | None) -> dict[str, float]:
         now = time.time()
-        return {seat: end for seat, end in (seats or {}).items() if end > now and seat != self._id}
+        return {
+            permit: end
+            for permit, end in (permits or {}).items()
+            if end > now and permit != self._id
+        }
 
     def _with_ours(self, others: dict[str, float]) -> dict[str, float]:
-        return others | {self._id: time.time() + SEAT_SECONDS}
+        return others | {self._id: time.time() + PERMIT_SECONDS}

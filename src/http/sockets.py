@@ -10,16 +10,16 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from ..events.errors import Unavailable
+from ..core.errors import Unavailable
 from .plane import Plane
-from .streams import SEND_SECONDS, Limits, occupying, require_room, until_turned_away
+from .streams import SEND_SECONDS, Limits, counted_as_open, require_capacity, until_unauthorized
 
 GOING_AWAY = 1001
 NOT_ALLOWED = 1008
 TRY_AGAIN = 1013
 
 
-class Hangup(Exception):
+class CloseSocket(Exception):
     def __init__(self, code: int, reason: str) -> None:
         self.code = code
         self.reason = reason
@@ -29,7 +29,7 @@ class Socket(Response):
     """The answer to a WebSocket request that was admitted."""
 
     def __init__(self, plane: Plane, websocket: WebSocket, limits: Limits) -> None:
-        require_room(plane, limits)
+        require_capacity(plane, limits)
         self.status_code = 101
         self.raw_headers = []
         self._plane = plane
@@ -60,34 +60,39 @@ class Socket(Response):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
             # Starlette raises RuntimeError for a send after the client has gone.
-            with occupying(self._plane, self._limits), suppress(WebSocketDisconnect, RuntimeError):
+            with (
+                counted_as_open(self._plane, self._limits),
+                suppress(WebSocketDisconnect, RuntimeError),
+            ):
                 offered = [name.strip() for name in scope["subprotocols"]]
                 await self._websocket.accept(
                     "bearer" if "bearer" in offered else None, self.raw_headers
                 )
-                if hangup := await self._converse():
+                if closing := await self._converse():
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(self._websocket.close(hangup.code, hangup.reason), 1)
+                        await asyncio.wait_for(
+                            self._websocket.close(closing.code, closing.reason), 1
+                        )
         finally:
             self._afterwards()
 
-    async def _converse(self) -> Hangup | None:
+    async def _converse(self) -> CloseSocket | None:
         tasks = [
             asyncio.ensure_future(job())
             for job in (
                 *self._jobs,
                 self._until_stuck,
                 self._until_stopping,
-                self._until_turned_away,
+                self._until_unauthorized,
             )
         ]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             await asyncio.gather(*done)
-        except Hangup as hangup:
-            return hangup
+        except CloseSocket as closing:
+            return closing
         except Unavailable:
-            return Hangup(TRY_AGAIN, "A server is away")
+            return CloseSocket(TRY_AGAIN, "A server is away")
         finally:
             for task in tasks:
                 task.cancel()
@@ -100,12 +105,12 @@ class Socket(Response):
             await asyncio.sleep(left)
             now = time.monotonic()
             left = min(self._sending_since, default=now) + SEND_SECONDS - now
-        raise Hangup(TRY_AGAIN, "Not reading")
+        raise CloseSocket(TRY_AGAIN, "Not reading")
 
     async def _until_stopping(self) -> None:
         await self._plane.stopping.wait()
-        raise Hangup(GOING_AWAY, "The server is stopping")
+        raise CloseSocket(GOING_AWAY, "The server is stopping")
 
-    async def _until_turned_away(self) -> None:
-        await until_turned_away(self._plane, self._websocket.scope)
-        raise Hangup(NOT_ALLOWED, "The session no longer allows this")
+    async def _until_unauthorized(self) -> None:
+        await until_unauthorized(self._plane, self._websocket.scope)
+        raise CloseSocket(NOT_ALLOWED, "The session no longer allows this")

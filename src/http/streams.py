@@ -8,8 +8,8 @@ from sse_starlette import EventSourceResponse, ServerSentEvent
 from sse_starlette.sse import SendTimeoutError
 from starlette.types import Receive, Scope, Send
 
-from ..events.errors import Unavailable
-from .errors import HttpError, NoRoom
+from ..core.errors import Unavailable
+from .errors import HttpError, TooManyStreams
 from .plane import Plane
 
 SEND_SECONDS = 10
@@ -17,25 +17,25 @@ ABORT = "botplane.abort"
 """The server's extension that cuts a connection. Closing would wait for the client to read."""
 
 
-READMIT = "botplane.readmit"
+REAUTHORIZE = "botplane.readmit"
 """In the scope of a request made in a session: checks again that it is allowed."""
 
 _EXPIRY_SECONDS = 60
 
 
-async def until_turned_away(plane: Plane, scope: Scope) -> None:
+async def until_unauthorized(plane: Plane, scope: Scope) -> None:
     """Waits until the session that opened a stream would no longer be let in."""
-    if READMIT not in scope:
+    if REAUTHORIZE not in scope:
         await asyncio.Event().wait()
-    directory = plane.gate.directory
+    users = plane.auth.users
     while True:
-        position = directory.position
+        position = users.position
         try:
-            await scope[READMIT]()
+            await scope[REAUTHORIZE]()
         except (HttpError, Unavailable):
             return
         with suppress(TimeoutError):
-            await asyncio.wait_for(directory.moved_from(position), _EXPIRY_SECONDS)
+            await asyncio.wait_for(users.moved_from(position), _EXPIRY_SECONDS)
 
 
 Limits = Mapping[str, int]
@@ -45,13 +45,13 @@ POLLS = "polls"
 """The kind of a request that only waits, and so does not count as being in flight."""
 
 
-def require_room(plane: Plane, limits: Limits) -> None:
+def require_capacity(plane: Plane, limits: Limits) -> None:
     if any(plane.open_streams[kind] >= limit for kind, limit in limits.items()):
-        raise NoRoom
+        raise TooManyStreams
 
 
 @contextmanager
-def occupying(plane: Plane, limits: Limits) -> Iterator[None]:
+def counted_as_open(plane: Plane, limits: Limits) -> Iterator[None]:
     plane.open_streams.update(limits.keys())
     try:
         with plane.metrics.streams.track_inprogress():
@@ -73,7 +73,7 @@ class EventStream(EventSourceResponse):
         until: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
         """Make it last, with nothing awaited between here and the handler's end."""
-        require_room(plane, limits)
+        require_capacity(plane, limits)
         self._plane = plane
         self._limits = limits
         self._endings: list[Callable[[], Awaitable[object]]] = [plane.stopping.wait]
@@ -92,9 +92,9 @@ class EventStream(EventSourceResponse):
             await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
             await send({"type": "http.response.body"})
             return
-        self._endings.append(lambda: until_turned_away(self._plane, scope))
+        self._endings.append(lambda: until_unauthorized(self._plane, scope))
         try:
-            with occupying(self._plane, self._limits):
+            with counted_as_open(self._plane, self._limits):
                 await super().__call__(scope, receive, send)
         except SendTimeoutError:
             scope["extensions"][ABORT]["call"]()

@@ -1,1 +1,1 @@
-"""State folded from the log: per domain its tables, its fold and its queries."""
+"""By domain: the state that is folded from the log, and the queries on it."""

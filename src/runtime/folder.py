@@ -12,7 +12,7 @@ from typing import Any
 
 from pydantic import SecretStr
 
-from ..events.sealing import new_key
+from ..core.log.sealing import new_key
 from .errors import CannotRun
 from .settings import Settings
 

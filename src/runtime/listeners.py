@@ -5,8 +5,9 @@ from contextlib import AsyncExitStack
 from ..http.app import App
 from ..http.endpoint import Routes
 from ..http.plane import Plane
-from ..http.routes import MODULES, status
+from ..http.routes.jobs import status
 from . import ports
+from .domains import ROUTES
 from .serving import serving
 from .settings import Settings
 
@@ -21,7 +22,7 @@ class Listeners:
         port = self._main.getsockname()[1]
         self.url = f"http://{ports.address_of(ports.reachable(settings.host), port)}"
 
-    async def serve(self, plane: Plane, modules: tuple[Routes, ...] = MODULES) -> None:
+    async def serve(self, plane: Plane, modules: tuple[Routes, ...] = ROUTES) -> None:
         await self._stack.enter_async_context(serving(App(plane, modules), self._main))
         if self._status:
             app = App(plane, (status.routes,), status.routes.dialect)

@@ -1,4 +1,4 @@
-"""What every long-running command does about signals, open files and the garbage collector."""
+"""What every long-running subcommand does about signals, open files and the garbage collector."""
 
 import asyncio
 import gc

@@ -6,12 +6,14 @@ from contextlib import AsyncExitStack
 import structlog
 
 from ..adapters.instances.absent import REASON
-from ..http.routes import MODULES, health
+from ..http.system import health
+from .domain import Role
+from .domains import ROUTES
 from .errors import CannotRun
 from .folder import TOKENS
 from .listeners import Listeners
 from .settings import Settings
-from .wiring import Role, assemble
+from .wiring import assemble
 
 logger = structlog.get_logger()
 
@@ -25,7 +27,7 @@ async def run(role: Role, settings: Settings) -> None:
         public_url = settings.public_url or (listeners.url if role == "api" else "")
         settings = settings.model_copy(update={"public_url": public_url.rstrip("/")})
         plane = await stack.enter_async_context(assemble(settings, role=role))
-        await listeners.serve(plane, MODULES if role == "api" else (health.routes,))
+        await listeners.serve(plane, ROUTES if role == "api" else (health.routes,))
 
         if settings.orchestrator != "kubernetes":
             logger.warning("instances are recorded, but not run", reason=REASON)

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 import structlog
 from prometheus_client import CollectorRegistry, Counter
 
-from ..events.errors import Unavailable, UnknownEvent
+from ..core.errors import Unavailable, UnknownEvent
 from .errors import CannotRun
 
 logger = structlog.get_logger()
@@ -32,6 +32,7 @@ class Services:
         self._tasks: list[asyncio.Task[None]] = []
 
     def start(self, name: str, work: Work) -> None:
+        """`name` is the value of a metric's label, so it never changes once released."""
         self._tasks.append(self._task(name, work, self._stopping))
 
     async def run(self, works: Mapping[str, Work]) -> None:

@@ -22,9 +22,9 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from ..adapters.notifications import Target
-from ..events.inputs import AS_LOWER, explain
+from ..core.log.inputs import AS_LOWER, explain
+from ..core.log.sealing import Sealer
 from ..events.jobs import MAX_SLOT, Role
-from ..events.sealing import Sealer
 from ..events.signals.values import FeatureProfile
 from .errors import CannotRun
 
@@ -109,7 +109,7 @@ def _http_url(url: str) -> str:
 
 def _pem_key(text: str) -> str:
     """The key itself, or the path of its file."""
-    from ..adapters.identity import PublicKey  # slow to import, for commands that never need it
+    from ..adapters.identity import PublicKey  # slow to import, for subcommands that never need it
 
     if "-----BEGIN" not in text:
         try:

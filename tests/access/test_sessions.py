@@ -8,9 +8,9 @@ import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
-from botplane.commands import access as decide
-from botplane.events.sealing import digest
-from botplane.projections.access import User, Users
+from botplane.core.log.sealing import digest
+from botplane.projections.access.state import User, Users
+from botplane.rules import access as rules
 from tests.support import sse
 from tests.support.people import PASSWORD, Person, log_in
 from tests.support.server import unique
@@ -184,5 +184,5 @@ def test_a_session_expires_and_a_password_that_was_reset_meanwhile_opens_none():
     users = Users({7: user}, 7)
     assert users.in_session("7.token", now - timedelta(seconds=1)) == user
     assert users.in_session("7.token", now) is None
-    with pytest.raises(decide.PasswordMoved):
-        decide.log_in(users, replace(user, password="the one before"), "session", now)
+    with pytest.raises(rules.PasswordMoved):
+        rules.log_in(users, replace(user, password="the one before"), "session", now)

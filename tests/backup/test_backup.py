@@ -1,4 +1,4 @@
-"""Backup and restore against bare brokers: what is kept or refused, and what a fault leaves."""
+"""Backup and restore against bare NATS: what is kept or refused, and what a fault leaves."""
 
 import asyncio
 import itertools
@@ -12,21 +12,21 @@ from functools import partial
 
 import pytest
 
-from botplane.consumers.reactor import Reactor
-from botplane.events import snapshots
+from botplane.core.errors import LogUnavailable, WriteConflict
+from botplane.core.log import snapshots
+from botplane.core.log.connection import Connection
+from botplane.core.log.declaring import RESTORING
+from botplane.core.log.log import Log
+from botplane.core.log.reactor import Reactor
+from botplane.core.log.sealing import Sealer, new_key
 from botplane.events.access import PASSWORD_PURPOSE, USERS, UserAdded
-from botplane.events.catalog import STREAMS
-from botplane.events.connection import Connection
-from botplane.events.declaring import RESTORING
-from botplane.events.errors import LogUnavailable, Overtaken
 from botplane.events.fleet import FLEET, HEARTBEATS, BotDeleted, bot_subject
 from botplane.events.instances import INSTANCES, REGISTRY
 from botplane.events.jobs import JOBS
-from botplane.events.log import Log
-from botplane.events.sealing import Sealer, new_key
-from botplane.runtime import broker
-from botplane.runtime.backup import archive, places, restoring, saving
+from botplane.runtime import nats_options
+from botplane.runtime.backup import archive, locations, restoring, saving
 from botplane.runtime.backup.display import showing
+from botplane.runtime.domains import STREAMS
 from botplane.runtime.embedded.nats import Nats
 from botplane.runtime.errors import CannotRun
 from botplane.runtime.folder import DataFolder, Listening
@@ -151,7 +151,7 @@ async def test_sequences_times_and_expectations_are_kept(filled, nats_url, targe
         assert now.pop(HEARTBEATS.name)[1][:-1] == was.pop(HEARTBEATS.name)[1][1:]
         assert now == was
         assert (await log.head(FLEET)).origin != (await filled.head(FLEET)).origin
-        with pytest.raises(Overtaken):
+        with pytest.raises(WriteConflict):
             await log.append(bot_subject("b"), [DELETED], expect=0)
         assert await log.append(bot_subject("b"), [DELETED] * 2, expect=3) == 5
 
@@ -180,7 +180,7 @@ async def test_each_node_of_a_secured_cluster_holds_all_once_restore_returns(
             accounts = node.monitor("/jsz", accounts=1, streams=1)["account_details"]
             held = [s["state"]["messages"] for a in accounts for s in a.get("stream_detail", [])]
             assert sum(held) == 32
-        async with opened(*nats.urls, security=broker.security(settings)) as log:
+        async with opened(*nats.urls, security=nats_options.security(settings)) as log:
             assert await contents(log) == await contents(filled)
             origins = set()
             for node in nats.nodes:
@@ -348,7 +348,7 @@ async def test_half_a_restore_is_no_log_and_can_be_run_again(
         assert await contents(log) == await contents(filled)
 
 
-async def test_our_own_broker_does_not_sync_each_message_and_we_sync_all(saved, at, monkeypatch):
+async def test_our_own_nats_does_not_sync_each_message_and_we_sync_all(saved, at, monkeypatch):
     synced, launch, intervals = [], Nats.launch, []
 
     def note_interval(nats):
@@ -356,7 +356,7 @@ async def test_our_own_broker_does_not_sync_each_message_and_we_sync_all(saved, 
         return launch(nats)
 
     monkeypatch.setattr(Nats, "launch", note_interval)
-    monkeypatch.setattr(places, "sync", synced.append)
+    monkeypatch.setattr(locations, "sync", synced.append)
     await restore(saved, settings := at())
     assert intervals != ["always"]
     blocks = {path for path in settings.data_dir.rglob("*.blk") if path.stat().st_size}
@@ -378,7 +378,7 @@ async def test_a_chunk_that_nobody_heard_is_sent_again(filled, saved, target, at
         assert await contents(log) == await contents(filled)
 
 
-async def test_what_the_broker_refuses_is_named(saved, at, tmp_path):
+async def test_what_nats_refuses_is_named(saved, at, tmp_path):
     (config := tmp_path / "small.conf").write_text("max_payload: 100KB")
     with plain_nats(tmp_path / "small", "-c", config) as url:
         with refused("replicas > 1 not supported"):

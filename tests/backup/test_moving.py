@@ -7,13 +7,13 @@ import uuid
 
 from tests.support.backends import fresh_folder
 from tests.support.cluster import Cluster
-from tests.support.desk import EXAMPLE, Desk, key_of
 from tests.support.jobs import job, order
 from tests.support.nats_cluster import NatsCluster
-from tests.support.pager import Pager
 from tests.support.people import PASSWORD, Person
 from tests.support.server import bot_path
+from tests.support.signals import EXAMPLE, SignalServer, key_of
 from tests.support.waiting import eventually
+from tests.support.webhook import Webhook
 
 BROKER_TOKEN = "broker-token-Vx9Tb4Np6Wm8"
 INSTANCE_KEY = "sk-instance-Lr2Vx9Tb4Np6"
@@ -42,15 +42,17 @@ LISTS = (
 OF_THE_MOMENT = {"generated_at", "staleness_seconds", "snapshot_hash"}
 
 
-def populate(desk):
+def populate(signal_server):
     """Returns the requests whose answers must last, and the secrets that were handed over."""
-    put, post = desk.admin.put, desk.admin.post
+    put, post = signal_server.admin.put, signal_server.admin.post
     for version in ("1", "2"):
-        desk.beat("trader", version=version)
-    desk.wire().request(b"botplane.heartbeat.\xff\x0c", b"not json", headers=b"NATS/1.0\r\n\r\n")
-    desk.await_timeline("trader", "bot.first_seen", "bot.version_changed")
+        signal_server.beat("trader", version=version)
+    signal_server.wire().request(
+        b"botplane.heartbeat.\xff\x0c", b"not json", headers=b"NATS/1.0\r\n\r\n"
+    )
+    signal_server.await_timeline("trader", "bot.first_seen", "bot.version_changed")
     key = post(bot_path("trader", "/keys")).json()["api_key"]
-    trader = desk.client({"x-api-key": key})
+    trader = signal_server.client({"x-api-key": key})
 
     account = str(uuid.uuid4())
     body = ACCOUNT | {"connected": True, "access_token": BROKER_TOKEN}
@@ -64,28 +66,28 @@ def populate(desk):
 
     command = {"bot_id": "trader", "command_type": "FLATTEN", "command_id": "flatten"}
     post("/commands", json=command).raise_for_status()
-    job(desk, 7)
-    order(desk, 7)
-    person = Person(desk)
+    job(signal_server, 7)
+    order(signal_server, 7)
+    person = Person(signal_server)
     body = {"display_name": "Alpha", "api_keys": {"anthropic": INSTANCE_KEY}}
     instance = f"/api/v1/instances/{post('/api/v1/instances', json=body).json()['id']}"
-    eventually(lambda: desk.get(instance)["status"] == "running", 60)
+    eventually(lambda: signal_server.get(instance)["status"] == "running", 60)
 
-    desk.enable("chatgpt")
-    decided = desk.finished(desk.submit("once"), 90)["event_id"]
-    desk.providers.behave("openai", "unauthorized")
-    failed = desk.run_signal()["event_id"]
-    assert len(desk.letters(failed)) == 1
-    eventually(lambda: desk.get("/api/v1/log", type="alert.delivered")["total"], 60)
+    signal_server.enable("chatgpt")
+    decided = signal_server.finished(signal_server.submit("once"), 90)["event_id"]
+    signal_server.providers.behave("openai", "unauthorized")
+    failed = signal_server.run_signal()["event_id"]
+    assert len(signal_server.letters(failed)) == 1
+    eventually(lambda: signal_server.get("/api/v1/log", type="alert.delivered")["total"], 60)
 
     paths = (*LISTS, instance, f"/api/v1/events/{decided}", f"/api/v1/events/{failed}")
-    requests = [(desk.admin, path) for path in paths]
+    requests = [(signal_server.admin, path) for path in paths]
     requests += [(trader, "/api/bots/trader"), (person.client, "/api/v1/auth/me")]
     return requests, [key, BROKER_TOKEN, INSTANCE_KEY, PASSWORD, key_of("chatgpt")]
 
 
-def answers(desk, requests):
-    desk.settle()
+def answers(signal_server, requests):
+    signal_server.settle()
     found = {}
     for client, path in requests:
         body = client.get(path).raise_for_status().json()
@@ -97,33 +99,35 @@ def test_a_log_moves_to_a_cluster_and_nothing_is_done_again(tmp_path):
     file = tmp_path / "log.backup"
     with (
         Cluster(tmp_path) as kubernetes,
-        Pager() as pager,
+        Webhook() as webhook,
         NatsCluster(tmp_path / "nats", secure=True) as nats,
-        Desk(
+        SignalServer(
             tmp_path,
-            BOTPLANE_ALERT_URLS=pager.url,
+            BOTPLANE_ALERT_URLS=webhook.url,
             BOTPLANE_ALERT_GROUP_SECONDS=0,
             BOTPLANE_ORCHESTRATOR="kubernetes",
             BOTPLANE_K8S_IMAGE="registry.example/bot:1",
             BOTPLANE_K8S_NAMESPACE=kubernetes.namespace,
             KUBECONFIG=kubernetes.kubeconfig,
-        ) as desk,
+        ) as signal_server,
     ):
-        requests, secrets = populate(desk.start())
-        before = answers(desk, requests)
-        saved = desk.cli("backup", file)
+        requests, secrets = populate(signal_server.start())
+        before = answers(signal_server, requests)
+        saved = signal_server.cli("backup", file)
         assert saved.returncode == 0, saved.stderr
         assert "signals: " in saved.stderr
         assert stat.S_IMODE(file.stat().st_mode) == 0o600
 
-        desk.stop()
-        calls, alerts = len(desk.providers.calls), len(pager.messages)
+        signal_server.stop()
+        calls, alerts = len(signal_server.providers.calls), len(webhook.messages)
         writes, pods = list(kubernetes.writes), kubernetes.pods("bot-alpha")
-        generated = json.loads((desk.data / "secrets.json").read_text())
-        shutil.rmtree(desk.data)
-        shutil.copytree(fresh_folder(), desk.data)
-        desk.settings |= nats.settings | {k: v for k, v in generated.items() if k.isupper()}
-        restored = desk.cli("restore", file)
+        generated = json.loads((signal_server.data / "secrets.json").read_text())
+        shutil.rmtree(signal_server.data)
+        shutil.copytree(fresh_folder(), signal_server.data)
+        signal_server.settings |= nats.settings | {
+            k: v for k, v in generated.items() if k.isupper()
+        }
+        restored = signal_server.cli("restore", file)
         assert restored.returncode == 0, restored.stderr
         assert {stream["config"]["num_replicas"] for stream in nats.streams().values()} == {3}
 
@@ -134,17 +138,20 @@ def test_a_log_moves_to_a_cluster_and_nothing_is_done_again(tmp_path):
         assert [s for s in (*secrets, *generated.values()) if s.encode() in held] == []
 
         kubernetes.calls.clear()
-        desk.start()
+        signal_server.start()
         eventually(lambda: kubernetes.calls.count(("GET", "Deployment", "bot-alpha")) >= 2, 60)
-        assert answers(desk, requests) == before
+        assert answers(signal_server, requests) == before
         once = {"X-Idempotency-Key": "once"}
-        again = desk.admin.post("/api/v1/signals", json=EXAMPLE, headers=once).json()
+        again = signal_server.admin.post("/api/v1/signals", json=EXAMPLE, headers=once).json()
         assert f"/api/v1/events/{again['event_id']}" in before
 
         # Whatever would be done again is ahead of this signal's call and alert in their queues.
-        desk.finished(desk.submit(source="witness"), 90)
-        pager.awaits("witness")
-        assert (len(desk.providers.calls), len(pager.messages)) == (calls + 1, alerts + 1)
-        assert pager.messages[-1]["title"] == "botplane: 1 new incident"
+        signal_server.finished(signal_server.submit(source="witness"), 90)
+        webhook.awaits("witness")
+        assert (len(signal_server.providers.calls), len(webhook.messages)) == (
+            calls + 1,
+            alerts + 1,
+        )
+        assert webhook.messages[-1]["title"] == "botplane: 1 new incident"
         assert (kubernetes.writes, kubernetes.pods("bot-alpha")) == (writes, pods)
-        assert "Traceback" not in desk.output
+        assert "Traceback" not in signal_server.output

@@ -14,8 +14,8 @@ import httpx
 from websockets.exceptions import WebSocketException
 
 from botplane.events.signals.pipeline import new_event_id
-from tests.support.desk import EXAMPLE, Desk
 from tests.support.server import bot_path
+from tests.support.signals import EXAMPLE, SignalServer
 from tests.support.wire import Refused, Wire
 
 from .record import ACKNOWLEDGED, IN_DOUBT, REFUSED, Write
@@ -25,7 +25,7 @@ BEATS_PER_BOT = 30
 INSTANCE_NAMES = ("red", "green", "blue")
 
 QUEUED = "The request stays queued"
-"""The instances contract's own 500: the wish is stored, and no worker has taken it on yet."""
+"""The instances contract's own 500: the desired is stored, and no worker has taken it on yet."""
 
 
 class Client:
@@ -211,7 +211,7 @@ def following(rig, record):
         options = {"ping_interval": 1, "ping_timeout": 3, "close_timeout": 1, "open_timeout": 8}
         with (
             suppress(OSError, WebSocketException),
-            Desk.socket(rig.apis[n % 2], options=options, since=since) as socket,
+            SignalServer.socket(rig.apis[n % 2], options=options, since=since) as socket,
         ):
             record.connections += 1
             while not done.is_set():

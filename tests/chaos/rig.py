@@ -7,11 +7,11 @@ import psutil
 
 from tests.support.backends import copy_folder, fresh_folder, plain_postgres
 from tests.support.cluster import Cluster
-from tests.support.desk import key_of
 from tests.support.exchange import Exchange
 from tests.support.nats_cluster import NatsCluster
 from tests.support.providers import Providers
 from tests.support.replicas import Replica, shared_secrets
+from tests.support.signals import key_of
 from tests.support.waiting import eventually
 
 MODELS = ("baseline", "chatgpt")

@@ -4,11 +4,11 @@ import asyncio
 
 import pytest
 
-from botplane.commands.runner import Commands
-from botplane.events.errors import LogUnavailable
+from botplane.core.errors import LogUnavailable
+from botplane.core.log.reader import Reader
+from botplane.core.log.runner import RuleRunner
 from botplane.events.fleet import FLEET, BotKeyIssued, bot_subject
-from botplane.events.reader import Reader
-from botplane.projections.fleet.roster import Roster
+from botplane.projections.fleet.registry import BotRegistry
 
 SUBJECT = bot_subject("a")
 
@@ -39,18 +39,18 @@ async def test_memory_catches_up_while_its_read_is_stalled_and_counts_nothing_tw
         return await real_anext(reader)
 
     async def key_ids():
-        return [key.id for key in (await roster.load(SUBJECT))[0].keys]
+        return [key.id for key in (await bots.load(SUBJECT))[0].keys]
 
-    roster = Roster(log)
+    bots = BotRegistry(log)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Reader, "__anext__", stalling)
-        following = asyncio.create_task(roster.follow())
+        following = asyncio.create_task(bots.follow())
         await stalled.wait()
         seq = await issue(log, "first", 0)
         assert await key_ids() == ["first"]
         resumed.set()
         await issue(log, "second", seq)
-        await asyncio.wait_for(roster.moved_from(seq), 20)
+        await asyncio.wait_for(bots.moved_from(seq), 20)
         assert await key_ids() == ["first", "second"]
         following.cancel()
 
@@ -64,7 +64,7 @@ async def test_commands_that_wait_their_turn_share_one_time_out(log):
             await asyncio.sleep(0)
             raise LogUnavailable("no answer")
 
-    commands, states = Commands(log), Silent()
+    commands, states = RuleRunner(log), Silent()
     for expected in (1, 2):
         queued = (commands.execute(states, SUBJECT, list) for _ in range(10))
         outcomes = await asyncio.gather(*queued, return_exceptions=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from botplane.client import Config
-from tests.support.desk import Desk
+from tests.support.signals import SignalServer
 
 BUSY = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
 
@@ -72,27 +72,27 @@ def _cut(*sockets):
 
 
 @pytest.fixture(scope="module")
-def desk(tmp_path_factory):
-    with Desk(tmp_path_factory.mktemp("client"), BOTPLANE_BASELINE_MODEL="true") as running:
+def signal_server(tmp_path_factory):
+    with SignalServer(tmp_path_factory.mktemp("client"), BOTPLANE_BASELINE_MODEL="true") as running:
         yield running.start()
         assert "Traceback" not in running.output
 
 
 @pytest.fixture
-def config(desk):
+def config(signal_server):
     return Config(
-        url=desk.url,
-        nats_url=desk.nats_url(),
+        url=signal_server.url,
+        nats_url=signal_server.nats_url(),
         api_key="",
-        ingest_token=desk.secrets["BOTPLANE_INGEST_TOKEN"],
-        submit_token=desk.secrets["AUTH_TOKEN_SUBMIT"],
-        read_token=desk.secrets["AUTH_TOKEN_READ"],
+        ingest_token=signal_server.secrets["BOTPLANE_INGEST_TOKEN"],
+        submit_token=signal_server.secrets["AUTH_TOKEN_SUBMIT"],
+        read_token=signal_server.secrets["AUTH_TOKEN_READ"],
     )
 
 
 @pytest.fixture
-def relay(desk):
-    relay = Relay(desk.url)
+def relay(signal_server):
+    relay = Relay(signal_server.url)
     yield relay
     relay.close()
 

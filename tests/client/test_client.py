@@ -14,15 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from botplane.client import (
-    AsyncBot,
-    Bot,
-    Config,
-    Refused,
-    Unavailable,
-    commands,
-    outbox,
-)
+from botplane.client import AsyncBot, Bot, Config, Refused, Unavailable, commands, outbox
 from botplane.client import bot as bots
 from tests.support.server import bot_path, clean_environment, unique
 from tests.support.waiting import eventually, soon
@@ -31,29 +23,29 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 TRADE = {"price": 42000, "size": 0.1}
 
 
-def shown(desk, bot_id, **expected):
+def shown(signal_server, bot_id, **expected):
     def matches():
-        bot = desk.get(bot_path(bot_id))
+        bot = signal_server.get(bot_path(bot_id))
         assert {name: bot[name] for name in expected} == expected
         return bot
 
     return eventually(matches)
 
 
-def command(desk, bot_id, command_type, seconds=60, **fields):
-    shown(desk, bot_id)
+def command(signal_server, bot_id, command_type, seconds=60, **fields):
+    shown(signal_server, bot_id)
     expires_at = (datetime.now(UTC) + timedelta(seconds=seconds)).isoformat()
     body = {"bot_id": bot_id, "command_type": command_type, "expires_at": expires_at, **fields}
-    response = desk.admin.post("/commands", json=body)
+    response = signal_server.admin.post("/commands", json=body)
     assert response.status_code == 202, response.text
     return response.json()
 
 
-def reaches(desk, issued, status):
+def reaches(signal_server, issued, status):
     """Returns the last ack's reason."""
 
     def reached():
-        found = desk.get(f"/commands/{issued['command_id']}")
+        found = signal_server.get(f"/commands/{issued['command_id']}")
         assert found["status"] == status
         return found
 
@@ -61,20 +53,26 @@ def reaches(desk, issued, status):
     return acks[-1]["reason"] if acks else None
 
 
-def signals_from(desk, bot):
-    desk.settle()
-    return [event["event_id"] for event in desk.get("/api/v1/events", source=bot.id)["items"]]
+def signals_from(signal_server, bot):
+    signal_server.settle()
+    return [
+        event["event_id"] for event in signal_server.get("/api/v1/events", source=bot.id)["items"]
+    ]
 
 
-def subscribed(desk, config):
+def subscribed(signal_server, config):
     """A bot with a key and an account."""
     bot_id, account = unique(), uuid.uuid4()
     fields = {"account_number": "1", "user_email": "a@example.com", "broker": "b"}
-    desk.admin.put(bot_path(bot_id), json={})
-    desk.admin.put(f"/api/v1/broker-accounts/{account}", json=fields | {"access_token": "t"})
+    signal_server.admin.put(bot_path(bot_id), json={})
+    signal_server.admin.put(
+        f"/api/v1/broker-accounts/{account}", json=fields | {"access_token": "t"}
+    )
     subscription = bot_path(bot_id, f"/subscriptions/{account}")
-    desk.admin.put(subscription, json={"active": True, "tickers": {"AAPL": {"quantity": 5}}})
-    key = desk.admin.post(bot_path(bot_id, "/keys")).json()["api_key"]
+    signal_server.admin.put(
+        subscription, json={"active": True, "tickers": {"AAPL": {"quantity": 5}}}
+    )
+    key = signal_server.admin.post(bot_path(bot_id, "/keys")).json()["api_key"]
     return bot_id, replace(config, api_key=key, ingest_token=""), subscription
 
 
@@ -96,7 +94,7 @@ def script(config, *arguments):
 
 
 def test_importing_it_loads_no_server_code():
-    code = "import botplane.client, botplane.events.connection, sys; print(*sys.modules)"
+    code = "import botplane.client, botplane.core.log.connection, sys; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     ours = {name.split(".")[1] for name in loaded if name.startswith("botplane.")}
     assert ours == {"client", "events"}
@@ -128,19 +126,19 @@ def test_mistakes_are_named_at_the_call(config, monkeypatch):
 
 
 @pytest.mark.parametrize("over", ["http", "nats"])
-def test_heartbeats_and_reports_arrive_and_a_clean_exit_says_stopped(desk, config, over):
+def test_heartbeats_and_reports_arrive_and_a_clean_exit_says_stopped(signal_server, config, over):
     chat_id = uuid.uuid4().int >> 80
     with Bot(unique("a/b.. é*"), config=config, over=over, symbol="BTC") as bot:
-        shown(desk, bot.id, state="RUNNING", symbol="BTC")
+        shown(signal_server, bot.id, state="RUNNING", symbol="BTC")
         bot.update(metadata={"pnl": 1.5})
-        shown(desk, bot.id, symbol="BTC", metadata={"pnl": 1.5})
+        shown(signal_server, bot.id, symbol="BTC", metadata={"pnl": 1.5})
         order = bot.order("Ship", chat_id=chat_id, id=unique("o/.."))
         order.job("Wait", role="qa")
         order.job("Work", role="qa").update(state="running")
-    assert desk.bot(bot.id)["state"] == "STOPPED"
+    assert signal_server.bot(bot.id)["state"] == "STOPPED"
 
     def counts():
-        orders = desk.get("/api/v1/status/snapshot", chat_id=chat_id)["orders_active"]
+        orders = signal_server.get("/api/v1/status/snapshot", chat_id=chat_id)["orders_active"]
         return [order["children_counts"] for order in orders] == [{"queued": 1, "running": 1}]
 
     eventually(counts)
@@ -148,14 +146,16 @@ def test_heartbeats_and_reports_arrive_and_a_clean_exit_says_stopped(desk, confi
         bot.signal("BTC", "long", **TRADE).result(0)
 
 
-def test_a_crash_is_not_reported_as_a_stop(desk, config):
+def test_a_crash_is_not_reported_as_a_stop(signal_server, config):
     with pytest.raises(ZeroDivisionError), Bot(unique(), config=config) as bot:
         print(1 / 0)
-    assert desk.bot(bot.id)["state"] == "UNKNOWN"
+    assert signal_server.bot(bot.id)["state"] == "UNKNOWN"
 
 
 @pytest.mark.parametrize("outage", ["reset", "silent", "busy"])
-def test_an_outage_from_the_start_is_said_once_and_outlasted(desk, relay, relayed, outage, caplog):
+def test_an_outage_from_the_start_is_said_once_and_outlasted(
+    signal_server, relay, relayed, outage, caplog
+):
     relay.switch(outage)
     with Bot(unique(), config=relayed) as bot:
         stale = bot.signal("BTC", "long", **TRADE, within=0.3)
@@ -166,15 +166,15 @@ def test_an_outage_from_the_start_is_said_once_and_outlasted(desk, relay, relaye
             stale.result(20)
         assert not any(receipt.done() for receipt in (fresh, *reports))
         relay.switch("open")
-        assert [fresh.result(20)] == signals_from(desk, bot)
+        assert [fresh.result(20)] == signals_from(signal_server, bot)
         assert [receipt.result(20) for receipt in reports] == [None] * 100
-        shown(desk, bot.id, state="RUNNING")
+        shown(signal_server, bot.id, state="RUNNING")
     assert caplog.text.count("heartbeats: botplane is unavailable") == 1
 
 
 def test_a_full_queue_refuses_and_an_exit_does_not_wait_for_ever(relay, relayed, monkeypatch):
     monkeypatch.setattr(outbox, "CAPACITY", 3)
-    monkeypatch.setattr(bots, "FAREWELL_SECONDS", 0.1)
+    monkeypatch.setattr(bots, "FLUSH_SECONDS", 0.1)
     relay.switch("silent")
     bot = Bot(unique(), config=relayed)
     *waiting, extra = (bot.signal("BTC", "long", **TRADE, within=600) for _ in range(4))
@@ -185,28 +185,28 @@ def test_a_full_queue_refuses_and_an_exit_does_not_wait_for_ever(relay, relayed,
     eventually(lambda: not any(bot.id in thread.name for thread in threading.enumerate()))
 
 
-def test_a_signal_whose_answer_is_lost_is_stored_once(desk, relay, relayed):
+def test_a_signal_whose_answer_is_lost_is_stored_once(signal_server, relay, relayed):
     lost = []
     relay.loses = lambda answer: b" 201 " in answer and len(lost) < 2 and not lost.append(answer)
     with Bot(unique(), config=relayed) as bot:
         event_id = bot.signal("BTC", "long", **TRADE, within=60).result(30)
-    assert (len(lost), signals_from(desk, bot)) == (2, [event_id])
+    assert (len(lost), signals_from(signal_server, bot)) == (2, [event_id])
 
 
-def test_a_frozen_server_does_not_find_a_stale_signal_on_waking(desk, config):
+def test_a_frozen_server_does_not_find_a_stale_signal_on_waking(signal_server, config):
     with Bot(unique(), config=config) as bot:
         first = bot.signal("BTC", "long", **TRADE).result(20)
-        desk.process.send_signal(signal.SIGSTOP)
+        signal_server.process.send_signal(signal.SIGSTOP)
         try:
             stale = bot.signal("BTC", "long", **TRADE, within=0.3).exception(20)
         finally:
-            desk.process.send_signal(signal.SIGCONT)
+            signal_server.process.send_signal(signal.SIGCONT)
         last = bot.signal("BTC", "long", **TRADE).result(20)
     assert isinstance(stale, Unavailable)
-    assert signals_from(desk, bot) == [last, first]
+    assert signals_from(signal_server, bot) == [last, first]
 
 
-def test_a_wrong_credential_is_named_once(desk, config, caplog):
+def test_a_wrong_credential_is_named_once(signal_server, config, caplog):
     nats_url = config.nats_url.replace(config.ingest_token, "wrong")
     wrong = replace(
         config, ingest_token="wrong", nats_url=nats_url, submit_token="", read_token="x"
@@ -228,9 +228,9 @@ def test_a_wrong_credential_is_named_once(desk, config, caplog):
     ]
 
 
-async def test_decisions_come_once_each_across_outages(desk, config, relay, relayed):
+async def test_decisions_come_once_each_across_outages(signal_server, config, relay, relayed):
     def decide():
-        return desk.run_signal(symbol="AVAX")["event_id"]
+        return signal_server.run_signal(symbol="AVAX")["event_id"]
 
     decide()  # before the call, so not wanted
     relay.switch("reset")
@@ -253,8 +253,8 @@ async def test_decisions_come_once_each_across_outages(desk, config, relay, rela
         assert [decision async for decision in decisions] == []
 
 
-def test_state_that_cannot_be_loaded_is_not_empty_state(desk, relay, relayed):
-    bot_id, config, subscription = subscribed(desk, relayed)
+def test_state_that_cannot_be_loaded_is_not_empty_state(signal_server, relay, relayed):
+    bot_id, config, subscription = subscribed(signal_server, relayed)
     with Bot(bot_id, config=config) as bot:
         (ticker,) = bot.tickers()
         assert (ticker.symbol, ticker.quantity, ticker.state) == ("AAPL", 5, {})
@@ -270,7 +270,7 @@ def test_state_that_cannot_be_loaded_is_not_empty_state(desk, relay, relayed):
         relay.switch("open")
         (ticker,) = bot.tickers(timeout=30)
         assert ticker.state == {"held": 49}
-        desk.admin.delete(subscription)
+        signal_server.admin.delete(subscription)
         with pytest.raises(Refused, match="not saved"):
             ticker.save().result(20)
     with (
@@ -280,29 +280,33 @@ def test_state_that_cannot_be_loaded_is_not_empty_state(desk, relay, relayed):
         bot.tickers()
 
 
-def test_each_command_is_acked_as_its_handler_fared(desk, config, monkeypatch):
+def test_each_command_is_acked_as_its_handler_fared(signal_server, config, monkeypatch):
     monkeypatch.setattr(commands, "PATIENCE_SECONDS", 0.1)
     monkeypatch.setattr(bots, "HANDLER_SECONDS", 0.1)
-    bot_id, config, _ = subscribed(desk, config)
+    bot_id, config, _ = subscribed(signal_server, config)
     bot, released = Bot(bot_id, config=config, instance_id=unique()), threading.Event()
     bot.on("SET_MODE")(lambda given: f"Now {given.payload['mode']}")
     bot.on("FLATTEN")(lambda _: 1 / 0)
     bot.on("CANCEL_ALL")(lambda _: released.wait(120))
     with bot:
-        shown(desk, bot_id, state="RUNNING")
-        slow = command(desk, bot_id, "CANCEL_ALL")
-        done = command(desk, bot_id, "SET_MODE", payload={"mode": "LIVE"})
-        assert reaches(desk, done, "COMPLETED") == "Now LIVE"
-        assert "ZeroDivisionError" in reaches(desk, command(desk, bot_id, "FLATTEN"), "FAILED")
-        assert "no handler" in reaches(desk, command(desk, bot_id, "STOP"), "FAILED")
+        shown(signal_server, bot_id, state="RUNNING")
+        slow = command(signal_server, bot_id, "CANCEL_ALL")
+        done = command(signal_server, bot_id, "SET_MODE", payload={"mode": "LIVE"})
+        assert reaches(signal_server, done, "COMPLETED") == "Now LIVE"
+        assert "ZeroDivisionError" in reaches(
+            signal_server, command(signal_server, bot_id, "FLATTEN"), "FAILED"
+        )
+        assert "no handler" in reaches(
+            signal_server, command(signal_server, bot_id, "STOP"), "FAILED"
+        )
         bot.update(version="2")
-        shown(desk, bot_id, version="2")
-        reaches(desk, slow, "ACCEPTED")
-    assert "exited" in reaches(desk, slow, "FAILED")
+        shown(signal_server, bot_id, version="2")
+        reaches(signal_server, slow, "ACCEPTED")
+    assert "exited" in reaches(signal_server, slow, "FAILED")
     released.set()
 
 
-def test_a_command_whose_acks_go_unanswered_runs_once(desk, relay, relayed):
+def test_a_command_whose_acks_go_unanswered_runs_once(signal_server, relay, relayed):
     ran, answers = [], []
 
     def every_other(answer):
@@ -310,31 +314,33 @@ def test_a_command_whose_acks_go_unanswered_runs_once(desk, relay, relayed):
 
     with Bot(unique(), config=relayed, heartbeat_seconds=600) as bot:
         bot.on("FLATTEN")(lambda given: ran.append(given.id))
-        shown(desk, bot.id)
+        shown(signal_server, bot.id)
         relay.loses = every_other
-        issued = [command(desk, bot.id, "FLATTEN") for _ in range(2)]
+        issued = [command(signal_server, bot.id, "FLATTEN") for _ in range(2)]
         for each in issued:
-            reaches(desk, each, "COMPLETED")
+            reaches(signal_server, each, "COMPLETED")
         relay.loses = lambda answer: False
     assert len(answers) >= 4
     assert ran == [each["command_id"] for each in issued]
 
 
-def test_a_command_that_expires_while_it_is_being_accepted_is_not_run(desk, relay, relayed):
+def test_a_command_that_expires_while_it_is_being_accepted_is_not_run(
+    signal_server, relay, relayed
+):
     ran = []
     with Bot(unique(), config=relayed, heartbeat_seconds=600) as bot:
         bot.on("FLATTEN")(ran.append)
-        shown(desk, bot.id)
+        shown(signal_server, bot.id)
         relay.loses = lambda answer: b" 202 " in answer
-        issued = command(desk, bot.id, "FLATTEN", seconds=2)
+        issued = command(signal_server, bot.id, "FLATTEN", seconds=2)
         eventually(lambda: datetime.now(UTC) > datetime.fromisoformat(issued["expires_at"]))
         relay.loses = lambda answer: False
         path = f"/commands/{issued['command_id']}"
-        eventually(lambda: desk.get(path)["status"] in ("REJECTED_EXPIRED", "EXPIRED"))
+        eventually(lambda: signal_server.get(path)["status"] in ("REJECTED_EXPIRED", "EXPIRED"))
     assert ran == []
 
 
-async def test_a_blocked_event_loop_stops_no_heartbeat_and_runs_nothing_late(desk, config):
+async def test_a_blocked_event_loop_stops_no_heartbeat_and_runs_nothing_late(signal_server, config):
     ran = []
     async with AsyncBot(unique(), config=config, heartbeat_seconds=0.2) as bot:
 
@@ -342,16 +348,18 @@ async def test_a_blocked_event_loop_stops_no_heartbeat_and_runs_nothing_late(des
         async def flatten(given):
             ran.append((given.id, threading.current_thread()))
 
-        late = command(desk, bot.id, "FLATTEN", seconds=2)  # nothing is awaited from here
+        late = command(signal_server, bot.id, "FLATTEN", seconds=2)  # nothing is awaited from here
         expiry = datetime.fromisoformat(late["expires_at"])
-        eventually(lambda: datetime.fromisoformat(shown(desk, bot.id)["last_seen"]) > expiry)
-        timely = command(desk, bot.id, "FLATTEN")
+        eventually(
+            lambda: datetime.fromisoformat(shown(signal_server, bot.id)["last_seen"]) > expiry
+        )
+        timely = command(signal_server, bot.id, "FLATTEN")
         await soon(lambda: ran)
     assert ran == [(timely["command_id"], threading.current_thread())]
-    reaches(desk, timely, "COMPLETED")
+    reaches(signal_server, timely, "COMPLETED")
 
 
-def test_the_examples_decide_and_obey_and_outlast_a_restart(desk, config):
+def test_the_examples_decide_and_obey_and_outlast_a_restart(signal_server, config):
     with (
         script(config, EXAMPLES / "threaded_bot.py") as threaded,
         script(config, EXAMPLES / "async_bot.py") as asynchronous,
@@ -359,33 +367,37 @@ def test_the_examples_decide_and_obey_and_outlast_a_restart(desk, config):
         assert threaded.stdout.readline().startswith("baseline ")
         assert asynchronous.stdout.readline().startswith("Submitted ")
         assert asynchronous.stdout.readline().startswith("baseline ")
-        desk.stop()
-        desk.start()
-        desk.submit(symbol="SOL")
+        signal_server.stop()
+        signal_server.start()
+        signal_server.submit(symbol="SOL")
         assert asynchronous.stdout.readline().startswith("baseline ")
-        assert "No new" in reaches(desk, command(desk, "threaded-bot", "SAFE_MODE"), "COMPLETED")
-        assert "Closed" in reaches(desk, command(desk, "async-bot", "FLATTEN"), "COMPLETED")
+        assert "No new" in reaches(
+            signal_server, command(signal_server, "threaded-bot", "SAFE_MODE"), "COMPLETED"
+        )
+        assert "Closed" in reaches(
+            signal_server, command(signal_server, "async-bot", "FLATTEN"), "COMPLETED"
+        )
         for bot_id, process in {"threaded-bot": threaded, "async-bot": asynchronous}.items():
-            reaches(desk, command(desk, bot_id, "STOP"), "COMPLETED")
+            reaches(signal_server, command(signal_server, bot_id, "STOP"), "COMPLETED")
             assert process.wait(20) == 0
             assert "Traceback" not in process.stderr.read()
-            assert desk.bot(bot_id)["state"] == "STOPPED"
+            assert signal_server.bot(bot_id)["state"] == "STOPPED"
 
 
-def test_sigterm_is_a_clean_exit(desk, config):
+def test_sigterm_is_a_clean_exit(signal_server, config):
     with (
         script(config, EXAMPLES / "threaded_bot.py") as threaded,
         script(config, EXAMPLES / "async_bot.py") as asynchronous,
     ):
         for bot_id, process in {"threaded-bot": threaded, "async-bot": asynchronous}.items():
             process.stdout.readline()
-            shown(desk, bot_id, state="RUNNING")
+            shown(signal_server, bot_id, state="RUNNING")
             process.terminate()
             assert (process.wait(20), process.stderr.read()) == (0, "")
-            assert desk.bot(bot_id)["state"] == "STOPPED"
+            assert signal_server.bot(bot_id)["state"] == "STOPPED"
 
 
-async def test_an_async_bot_that_another_task_brings_down_has_crashed(desk, config):
+async def test_an_async_bot_that_another_task_brings_down_has_crashed(signal_server, config):
     async def trade():
         async with AsyncBot(bot_id, config=config) as bot:
             entered.set()
@@ -400,4 +412,4 @@ async def test_an_async_bot_that_another_task_brings_down_has_crashed(desk, conf
     bot_id, entered = unique(), asyncio.Event()
     with pytest.raises(ExceptionGroup):
         await fail()
-    shown(desk, bot_id, status="CRASHED")
+    shown(signal_server, bot_id, status="CRASHED")

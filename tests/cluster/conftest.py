@@ -6,8 +6,8 @@ import pytest
 from tests.support.cluster import Cluster
 from tests.support.exchange import Exchange
 from tests.support.nats_cluster import NatsCluster
-from tests.support.pager import Pager
 from tests.support.replicas import Replica, shared_secrets
+from tests.support.webhook import Webhook
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +16,7 @@ def team(tmp_path_factory, new_database):
     home = tmp_path_factory.mktemp("team")
     with ExitStack() as stack:
         nats = stack.enter_context(NatsCluster(home / "nats", secure=True))
-        exchange, pager = stack.enter_context(Exchange()), stack.enter_context(Pager())
+        exchange, webhook = stack.enter_context(Exchange()), stack.enter_context(Webhook())
         kubernetes = stack.enter_context(Cluster(home))
         settings = {
             **shared_secrets(),
@@ -24,7 +24,7 @@ def team(tmp_path_factory, new_database):
             "BOTPLANE_DATABASE_URL": new_database(),
             "HYPERLIQUID_BASE_URL": exchange.url,
             "BOTPLANE_BASELINE_MODEL": "true",
-            "BOTPLANE_ALERT_URLS": pager.url,
+            "BOTPLANE_ALERT_URLS": webhook.url,
             "BOTPLANE_ALERT_GROUP_SECONDS": 0.2,
             "BOTPLANE_STALE_AFTER_SECONDS": 3,
             "BOTPLANE_TRUSTED_PROXIES": "127.0.0.1",
@@ -47,7 +47,7 @@ def team(tmp_path_factory, new_database):
             replica.attach()
         apis, workers = replicas[:2], replicas[2:]
         yield SimpleNamespace(
-            nats=nats, kubernetes=kubernetes, pager=pager, apis=apis, workers=workers
+            nats=nats, kubernetes=kubernetes, webhook=webhook, apis=apis, workers=workers
         )
         for replica in replicas:
             assert "Traceback" not in replica.output

@@ -1,4 +1,4 @@
-"""Brokers that want more than a password: a credentials file, or a certificate of ours."""
+"""NATS servers that want more than a password: a credentials file, or a certificate of ours."""
 
 import json
 import os
@@ -9,8 +9,8 @@ from contextlib import contextmanager
 import nkeys
 
 from tests.support.backends import plain_nats
-from tests.support.desk import Desk
 from tests.support.nats_cluster import certificates
+from tests.support.signals import SignalServer
 
 NO_LIMITS = {"subs": -1, "data": -1, "payload": -1}
 
@@ -58,38 +58,45 @@ def operated_nats(folder):
         yield url, credentials
 
 
-def refusal(desk, *left_out):
-    environment = {name: value for name, value in desk.environment.items() if name not in left_out}
-    command = [*desk.command, "up"]
+def refusal(signal_server, *left_out):
+    environment = {
+        name: value for name, value in signal_server.environment.items() if name not in left_out
+    }
+    command = [*signal_server.command, "up"]
     result = subprocess.run(
-        command, env=environment, cwd=desk.home, capture_output=True, text=True, timeout=120
+        command,
+        env=environment,
+        cwd=signal_server.home,
+        capture_output=True,
+        text=True,
+        timeout=120,
     )
     assert result.returncode == 1
     assert "Traceback" not in result.stderr
     return result.stderr
 
 
-def check_signal_and_backup(desk):
-    desk.start()
-    assert desk.run_signal()["status"] == "PUBLISHED"
-    saved = desk.cli("backup", "log.backup")
+def check_signal_and_backup(signal_server):
+    signal_server.start()
+    assert signal_server.run_signal()["status"] == "PUBLISHED"
+    saved = signal_server.cli("backup", "log.backup")
     assert saved.returncode == 0, saved.stderr
-    assert "Traceback" not in desk.output
+    assert "Traceback" not in signal_server.output
 
 
 def test_a_credentials_file_serves_the_log_the_reactors_and_a_backup(tmp_path, database_url):
     with (
         operated_nats(tmp_path) as (url, credentials),
-        Desk(
+        SignalServer(
             tmp_path / "server",
             BOTPLANE_NATS_URL=url,
             BOTPLANE_NATS_CREDS=credentials,
             BOTPLANE_DATABASE_URL=database_url,
             BOTPLANE_BASELINE_MODEL="true",
-        ) as desk,
+        ) as signal_server,
     ):
-        assert "Authorization Violation" in refusal(desk, "BOTPLANE_NATS_CREDS")
-        check_signal_and_backup(desk)
+        assert "Authorization Violation" in refusal(signal_server, "BOTPLANE_NATS_CREDS")
+        check_signal_and_backup(signal_server)
 
 
 def test_a_client_certificate_serves_the_log_the_reactors_and_a_backup(tmp_path, database_url):
@@ -99,7 +106,7 @@ def test_a_client_certificate_serves_the_log_the_reactors_and_a_backup(tmp_path,
     flags = ("--tlsverify", "--tlscacert", authority, "--tlscert", certificate, "--tlskey", key)
     with (
         plain_nats(tmp_path / "nats", *flags) as url,
-        Desk(
+        SignalServer(
             tmp_path / "server",
             BOTPLANE_NATS_URL=url,
             BOTPLANE_NATS_TLS_CA=authority,
@@ -107,7 +114,9 @@ def test_a_client_certificate_serves_the_log_the_reactors_and_a_backup(tmp_path,
             BOTPLANE_NATS_TLS_KEY=key,
             BOTPLANE_DATABASE_URL=database_url,
             BOTPLANE_BASELINE_MODEL="true",
-        ) as desk,
+        ) as signal_server,
     ):
-        assert "Cannot use NATS" in refusal(desk, "BOTPLANE_NATS_TLS_CERT", "BOTPLANE_NATS_TLS_KEY")
-        check_signal_and_backup(desk)
+        assert "Cannot use NATS" in refusal(
+            signal_server, "BOTPLANE_NATS_TLS_CERT", "BOTPLANE_NATS_TLS_KEY"
+        )
+        check_signal_and_backup(signal_server)

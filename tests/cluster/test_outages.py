@@ -12,17 +12,17 @@ from pathlib import Path
 import psutil
 import pytest
 
-from botplane.events.catalog import STREAMS
-from botplane.events.errors import LogUnavailable
+from botplane.core.errors import LogUnavailable
+from botplane.core.log.log import Log
 from botplane.events.jobs import JOBS
-from botplane.events.log import Log
+from botplane.runtime.domains import STREAMS
 from botplane.runtime.embedded import nats
 from tests.chaos.faults import CURES
 from tests.chaos.rig import Process
 from tests.support.backends import accepts, free_port, plain_nats
-from tests.support.desk import EXAMPLE
 from tests.support.replicas import Replica, shared_secrets
 from tests.support.server import BOTPLANE, bot_path, unique
+from tests.support.signals import EXAMPLE
 from tests.support.waiting import eventually
 
 JOB = {"role": "backend", "state": "done", "chat_id": 1, "title": "A job"}
@@ -42,18 +42,18 @@ class Broker:
 
 @pytest.fixture
 def pair(tmp_path, database_url):
-    """An API process and a worker, and their broker."""
+    """An API process and a worker, and their NATS."""
     with ExitStack() as stack:
-        (broker := Broker(tmp_path / "nats")).launch()
-        stack.callback(Process(broker).kill)
+        (nats_server := Broker(tmp_path / "nats")).launch()
+        stack.callback(Process(nats_server).kill)
         settings = shared_secrets() | {
-            "BOTPLANE_NATS_URL": f"nats://127.0.0.1:{broker.port}",
+            "BOTPLANE_NATS_URL": f"nats://127.0.0.1:{nats_server.port}",
             "BOTPLANE_DATABASE_URL": database_url,
         }
         replicas = [Replica(tmp_path / role, role, **settings) for role in ("api", "worker")]
         for replica in replicas:
             stack.enter_context(replica).launch()
-        yield Process(broker), *(replica.attach() for replica in replicas)
+        yield Process(nats_server), *(replica.attach() for replica in replicas)
 
 
 def write_to_each_contract(api, bot):
@@ -78,12 +78,12 @@ def effort(replica):
 
 @pytest.mark.parametrize("how", CURES)
 def test_without_nats_writes_get_503_and_nothing_spins_or_hangs(pair, how):
-    broker, api, worker = pair
+    nats_server, api, worker = pair
     api.admin.put(bot_path("saver"))
     bot = api.bearer(api.admin.post(bot_path("saver", "/keys")).json()["api_key"])
     began, cpu_before = time.monotonic(), {each: effort(each)[0] for each in (api, worker)}
 
-    getattr(broker, how)()
+    getattr(nats_server, how)()
     for contract, answer in write_to_each_contract(api, bot).items():
         assert (answer.status_code, answer.headers["retry-after"]) == (503, "1"), contract
         why = re.search('"(The log is unavailable: [^"]*)"', answer.text)[1]
@@ -97,17 +97,17 @@ def test_without_nats_writes_get_503_and_nothing_spins_or_hangs(pair, how):
         assert max(failures.values()) < 10 + 4 * seconds
         assert cpu - cpu_before[replica] < 0.5 + seconds / 2
 
-    getattr(broker, CURES[how])()
+    getattr(nats_server, CURES[how])()
     eventually(lambda: all(a.is_success for a in write_to_each_contract(api, bot).values()), 60)
     eventually(lambda: "bot.first_seen" in api.timeline("saver") and worker.holds("market"), 60)
 
-    getattr(broker, how)()
+    getattr(nats_server, how)()
     with ThreadPoolExecutor() as threads:
         assert [status for status, _ in threads.map(Replica.stop, (api, worker))] == [0, 0]
     assert "Traceback" not in api.output + worker.output
 
 
-async def test_at_the_storage_limit_writes_are_refused_by_name_until_there_is_room(tmp_path):
+async def test_at_the_storage_limit_writes_are_refused_by_name_until_there_is_space(tmp_path):
     (config := tmp_path / "nats.conf").write_text("jetstream { max_file_store: 1MB }")
     with plain_nats(tmp_path / "nats", "--config", config) as url:
         await (log := Log([url], STREAMS)).connect()

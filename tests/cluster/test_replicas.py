@@ -4,8 +4,8 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-from tests.support.desk import EXAMPLE, Desk, drain, receive
 from tests.support.server import bot_path, unique
+from tests.support.signals import EXAMPLE, SignalServer, drain, receive
 from tests.support.sse import listen, take
 from tests.support.waiting import eventually
 
@@ -63,7 +63,10 @@ def test_a_session_begun_on_one_holds_and_ends_on_the_other(team):
 
 def test_sockets_and_streams_get_what_happens_anywhere(team):
     one, other = team.apis
-    with Desk.socket(other) as socket, listen(other.admin, "/api/v1/live", domain="jobs") as live:
+    with (
+        SignalServer.socket(other) as socket,
+        listen(other.admin, "/api/v1/live", domain="jobs") as live,
+    ):
         drain(socket)
         event_id = submit(one).json()["event_id"]
         assert receive(socket)["event_id"] == event_id
@@ -109,7 +112,7 @@ def test_when_a_worker_freezes_or_dies_the_other_does_all_its_work(team):
         eventually(
             lambda: api.get(f"/api/v1/instances/{instance['id']}")["status"] == "running", 60
         )
-        return bot_id, team.pager.awaits(bot_id)
+        return bot_id, team.webhook.awaits(bot_id)
 
     first, second = sorted(team.workers, key=lambda worker: not worker.holds("instances"))
     assert not any(first.holds(lease) and second.holds(lease) for lease in leases)
@@ -121,7 +124,7 @@ def test_when_a_worker_freezes_or_dies_the_other_does_all_its_work(team):
     eventually(lambda: not any(map(first.holds, leases)))
     second.stop(signal.SIGKILL)
     all_is_done_by(first, "10.0.0.6")
-    assert team.pager.about(bot_id) == alerts
+    assert team.webhook.about(bot_id) == alerts
     assert api.timeline(bot_id).count("bot.went_stale") == 1
 
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from botplane.events.sealing import new_key
+from botplane.core.log.sealing import new_key
 from tests.support.replicas import Replica, shared_secrets
 
 

@@ -13,17 +13,17 @@ import asyncpg
 import pytest
 from playwright.sync_api import expect
 
-from botplane.events.catalog import STREAMS
+from botplane.core.projecting.journal import journal_of
 from botplane.events.fleet import FLEET
-from botplane.projections.journal import journal_of
-from botplane.projections.remote.tables import Status
+from botplane.projections.commands.tables import Status
+from botplane.runtime.domains import STREAMS
 from tests.support.browser import Visitor, chromium, needs_chromium
-from tests.support.desk import Desk, key_of
 from tests.support.hosts import Host
 from tests.support.jobs import STREAM, job, order
 from tests.support.people import PASSWORD, Person, log_in
 from tests.support.providers import DECISION
 from tests.support.server import bot_path, unique
+from tests.support.signals import SignalServer, key_of
 from tests.support.sshd import Sshd, needs_sshd
 from tests.support.waiting import eventually
 
@@ -42,7 +42,7 @@ WITHOUT_POLLING = """{
 }"""
 
 
-class Everything(Desk, Host):
+class Everything(SignalServer, Host):
     pass
 
 
@@ -511,7 +511,7 @@ def test_ssh_is_aimed_tested_charted_and_audited(admin, server, tmp_path):
         server.admin.delete(instance["path"]).raise_for_status()
 
 
-def test_the_job_board_follows_its_stream_and_does_without_if_it_must(admin, server):
+def test_the_job_view_follows_its_stream_and_does_without_if_it_must(admin, server):
     page = admin.open("jobs")
     expect(page.get_by_text("No active orders.")).to_be_visible()
     order_id = order(server, 1, title=MARKUP)

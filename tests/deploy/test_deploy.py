@@ -22,18 +22,18 @@ from prometheus_client import CollectorRegistry
 
 from botplane.adapters.instances.kubernetes import Kubernetes
 from botplane.adapters.instances.kubernetes.api import KINDS
-from botplane.adapters.instances.orchestrator import VOLUMES, Wish
-from botplane.consumers.incidents.messenger import deliveries_counter
-from botplane.consumers.lease import Leases
-from botplane.consumers.projector import ProjectorMetrics
+from botplane.adapters.instances.orchestrator import VOLUMES, DesiredState
+from botplane.consumers.incidents.sender import deliveries_counter
 from botplane.consumers.signals.metrics import PipelineMetrics
-from botplane.events.catalog import STREAMS
-from botplane.events.connection import Connection, Security
-from botplane.events.errors import LogUnavailable
-from botplane.events.log import Log
-from botplane.events.sealing import new_key
+from botplane.core.errors import LogUnavailable
+from botplane.core.log.connection import Connection, Security
+from botplane.core.log.leases import Leases
+from botplane.core.log.log import Log
+from botplane.core.log.sealing import new_key
+from botplane.core.projecting.projector import ProjectorMetrics
 from botplane.http.metrics import HttpMetrics
 from botplane.runtime import roles
+from botplane.runtime.domains import STREAMS
 from botplane.runtime.embedded import nats
 from botplane.runtime.services import Services
 from botplane.runtime.settings import Settings
@@ -47,7 +47,7 @@ ROOT = Path(__file__).parents[2]
 KUBECTL = Path(sys.executable).with_name("kubectl")
 OVERLAY, SCRAPING = re.findall("```yaml\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.S)
 VERBS = {"POST": "create", "PUT": "update"}
-WISH = Wish(
+DESIRED = DesiredState(
     id=1,
     name="bot-alpha",
     running=True,
@@ -213,7 +213,7 @@ def test_each_pod_gets_what_it_needs_and_is_probed_where_it_answers(
 
 
 async def read_logs(kube, cluster):
-    async with aclosing(await kube.logs(WISH.id, WISH.name, 10, False)) as lines:
+    async with aclosing(await kube.logs(DESIRED.id, DESIRED.name, 10, False)) as lines:
         assert [line async for line in lines] == ["hello"]
 
 
@@ -226,9 +226,13 @@ async def watch(kube, cluster):
 
 async def apply(kube, cluster):
     """Creates an instance, and changes all that can be changed of another."""
-    await kube.apply(replace(WISH, id=2, name="b", nodeport_chrome=30102, nodeport_terminal=30103))
+    await kube.apply(
+        replace(DESIRED, id=2, name="b", nodeport_chrome=30102, nodeport_terminal=30103)
+    )
     changes = {"environment": {"A": "2"}, "config": "[]", "nodeport_chrome": 30104}
-    await kube.apply(replace(WISH, running=False, storage=dict.fromkeys(VOLUMES, "2Gi"), **changes))
+    await kube.apply(
+        replace(DESIRED, running=False, storage=dict.fromkeys(VOLUMES, "2Gi"), **changes)
+    )
 
 
 USES = {
@@ -236,8 +240,8 @@ USES = {
     "logs": read_logs,
     "watch": watch,
     "apply": apply,
-    "observe": lambda kube, cluster: kube.observe(WISH),
-    "remove": lambda kube, cluster: kube.remove(WISH.id, WISH.name),
+    "observe": lambda kube, cluster: kube.observe(DESIRED),
+    "remove": lambda kube, cluster: kube.remove(DESIRED.id, DESIRED.name),
 }
 
 
@@ -256,8 +260,8 @@ async def test_a_role_grants_exactly_the_calls_that_its_code_makes(
     with Cluster(tmp_path) as cluster:
         monkeypatch.setenv("KUBECONFIG", str(cluster.kubeconfig))
         kube = Kubernetes(cluster.namespace, "registry.example/bot:1")
-        await kube.apply(WISH)
-        cluster.log(WISH.name, "hello")
+        await kube.apply(DESIRED)
+        cluster.log(DESIRED.name, "hello")
         cluster.calls.clear()
         for name in filter(used.__contains__, USES):
             await USES[name](kube, cluster)

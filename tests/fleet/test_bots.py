@@ -114,8 +114,8 @@ def test_a_bot_has_twenty_keys_at_most(server):
 
 
 @pytest.fixture(scope="module")
-def desk(server):
-    prefix = unique("desk")
+def group(server):
+    prefix = unique("group")
     server.beat(f"{prefix}-a", name="Zürich 50%", exchange="Binance", symbol="kPEPE")
     server.beat(f"{prefix}-b", name="Austin_1", exchange="OKX", status="STOPPED")
     server.admin.put(bot_path(f"{prefix}-c"), json={"name": "Mumbai"})
@@ -144,8 +144,8 @@ def desk(server):
         ({"sort": "-last_seen"}, "bac"),
     ],
 )
-def test_filters_and_sorting(server, desk, query, expected):
-    body = server.get("/bots", **{"q": desk} | query)
+def test_filters_and_sorting(server, group, query, expected):
+    body = server.get("/bots", **{"q": group} | query)
     assert "".join(item["bot_id"][-1] for item in body["items"]) == expected
     assert body["total"] == len(expected)
 
@@ -157,7 +157,7 @@ def test_a_bad_filter_is_named(server, query):
     assert response.json()["detail"][0]["loc"] == ["query", query.partition("=")[0]]
 
 
-def test_the_summary_agrees_with_the_list(server, desk):
+def test_the_summary_agrees_with_the_list(server, group):
     states = ("RUNNING", "STOPPED", "UNKNOWN")
     assert server.get("/api/v1/fleet/summary") == {
         "total": server.get("/bots")["total"],

@@ -127,7 +127,7 @@ def test_invalid_parameters_are_a_422_that_lists_them(fleet, name, value, proble
     assert response.json() == {"detail": [{"loc": ["query", name], "msg": message, "type": kind}]}
 
 
-def test_last_seen_is_the_brokers_time_in_utc_whatever_the_zones_of_server_and_bot(fleet):
+def test_last_seen_is_the_logs_time_in_utc_whatever_the_zones_of_server_and_bot(fleet):
     before = datetime.now(UTC)
     fleet.beat("a", timestamp="2001-01-01T09:00:00+09:00")
     after = datetime.now(UTC)

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from botplane.core.projecting.journal import journal_of
 from botplane.events import fleet
 from botplane.projections.fleet import tables
-from botplane.projections.journal import journal_of
 from tests.support.folding import as_messages, deliveries, folder
 
 ids = st.sampled_from(["a", "B", "c/d"])

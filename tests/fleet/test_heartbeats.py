@@ -72,7 +72,7 @@ def test_any_printable_id_works_over_both_and_in_a_path(server, bot_id):
 
 
 def test_an_id_needs_no_encoding_where_the_subject_allows_it(server):
-    bot_id = unique("eu.desk/é")
+    bot_id = unique("eu.signal_server/é")
     server.wire().request(f"botplane.heartbeat.{bot_id}", {"bot_id": bot_id})
     assert server.bot(bot_id)["bot_id"] == bot_id
 

@@ -8,12 +8,12 @@ from urllib.parse import unquote
 from hypothesis import strategies as st
 from sqlalchemy import select
 
-from botplane.events.base import token
-from botplane.events.catalog import STREAMS
+from botplane.core.log.events import token
+from botplane.core.projecting.database import Database
 from botplane.events.fleet import HEARTBEATS
-from botplane.projections.database import Database
 from botplane.projections.fleet.tables import latest
 from botplane.projections.jobs.tables import jobs, orders
+from botplane.runtime.domains import STREAMS
 from tests.generated.inputs import any_json
 
 WRITABLE = {

@@ -8,14 +8,14 @@ import schemathesis
 from schemathesis.specs.openapi import checks
 
 from botplane.http.endpoint import WEBSOCKET
-from botplane.http.routes import MODULES
+from botplane.runtime.domains import ROUTES
 from tests.generated.soundness import failures
 from tests.generated.things import Things
-from tests.support.desk import Desk
+from tests.support.signals import SignalServer
 
 OPERATIONS = [
     f"{endpoint.method} {endpoint.path}"
-    for routes in MODULES
+    for routes in ROUTES
     for endpoint in routes.endpoints
     if endpoint.method != WEBSOCKET
 ]
@@ -32,7 +32,7 @@ NEVER_SUCCEED = {
 LONGEST_WAIT = 0.05
 
 
-class Target(Desk):
+class Target(SignalServer):
     """A botplane that can reach nothing but its stand-ins, and whose instances only sleep."""
 
     def __init__(self, home, closed_port):

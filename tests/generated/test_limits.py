@@ -13,15 +13,15 @@ import pytest
 from hypothesis import strategies as st
 from websockets.exceptions import ConnectionClosedError
 
-from botplane.events.inputs import MAX_BYTES
-from botplane.http.routes import MODULES
+from botplane.core.log.inputs import MAX_BYTES
+from botplane.runtime.domains import ROUTES
 from tests.generated.inputs import any_json, draw, nested
 from tests.generated.things import ACCOUNT, TERMS
-from tests.support.desk import Desk, drain
 from tests.support.server import bot_path, unique
+from tests.support.signals import SignalServer, drain
 
 KIB = 1024
-WITH_A_BODY = [e for routes in MODULES for e in routes.endpoints if e.body_model]
+WITH_A_BODY = [e for routes in ROUTES for e in routes.endpoints if e.body_model]
 
 
 @pytest.fixture(scope="module")
@@ -153,7 +153,7 @@ def test_a_body_that_grows_too_large_on_its_way_to_the_log(server, trader):
 
 
 def test_a_socket_is_closed_once_a_message_says_that_it_will_be_too_large(server):
-    with Desk.socket(server) as follower:
+    with SignalServer.socket(server) as follower:
         assert drain(follower, '{"type": "pong"}'.ljust(64 * KIB)) == []
         follower.socket.sendall(struct.pack("!BBQ4x", 0x81, 0xFF, 64 * KIB + 1))  # a frame's header
         with pytest.raises(ConnectionClosedError) as closed:
@@ -164,7 +164,7 @@ def test_a_socket_is_closed_once_a_message_says_that_it_will_be_too_large(server
 def test_a_socket_outlives_any_message_within_the_limit(server):
     filters = st.dictionaries(st.sampled_from(["model", "symbol", "event_type"]), any_json)
     subscribing = st.fixed_dictionaries({"action": st.just("subscribe"), "filters": filters})
-    with Desk.socket(server) as follower:
+    with SignalServer.socket(server) as follower:
         for message in draw(st.binary() | (any_json | subscribing).map(json.dumps), 60):
             assert {reply["type"] for reply in drain(follower, message)} <= {"error"}
 

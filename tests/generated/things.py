@@ -4,9 +4,9 @@ import base64
 import uuid
 from functools import cached_property
 
-from tests.support.desk import EXAMPLE, key_of
 from tests.support.people import PASSWORD, Person
 from tests.support.server import bot_path, unique
+from tests.support.signals import EXAMPLE, key_of
 from tests.support.waiting import eventually
 
 ACCOUNT = {"account_number": "1", "user_email": "a@example.com", "broker": "b", "access_token": "t"}
@@ -19,8 +19,8 @@ class Things:
 
     job_id, order_id = "job", "order"
 
-    def __init__(self, desk):
-        self._desk = desk
+    def __init__(self, signal_server):
+        self._desk = signal_server
 
     def named_by(self, path, name):
         if path.startswith("/instances/"):

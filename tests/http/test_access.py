@@ -6,7 +6,7 @@ import pytest
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from botplane.http.routes import MODULES
+from botplane.runtime.domains import ROUTES
 from tests.support.people import Person, log_in
 from tests.support.server import bot_path, unique
 
@@ -192,7 +192,7 @@ def admitted(client, method, path):
 
 
 @pytest.mark.parametrize(
-    "route", [f"{e.method} {e.path}" for routes in MODULES for e in routes.endpoints]
+    "route", [f"{e.method} {e.path}" for routes in ROUTES for e in routes.endpoints]
 )
 def test_who_may_do_what(server, holders, people, route):
     method, path = route.replace("{instance_id}", str(people[1])).split()

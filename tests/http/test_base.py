@@ -9,13 +9,12 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from botplane.events.catalog import STREAMS
 from botplane.http.endpoint import Routes
-from botplane.http.routes import MODULES
+from botplane.runtime.domains import ROUTES, STREAMS
 from tests.support.server import bot_path, unique
 from tests.support.waiting import eventually
 
-ENDPOINTS = [endpoint for routes in MODULES for endpoint in routes.endpoints]
+ENDPOINTS = [endpoint for routes in ROUTES for endpoint in routes.endpoints]
 
 
 def test_a_route_without_an_access_rule_cannot_be_declared():

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botplane.events import inputs
-from botplane.events.errors import Invalid
+from botplane.core.errors import Invalid
+from botplane.core.log import inputs
 from botplane.events.fleet import (
     FLEET,
     HEARTBEATS,

@@ -20,16 +20,16 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from botplane.adapters.errors import Failed
 from botplane.adapters.instances.kubernetes import Kubernetes, api, logs, status, watching
-from botplane.adapters.instances.kubernetes.drift import mended, thousandths
+from botplane.adapters.instances.kubernetes.drift import corrected, thousandths
 from botplane.adapters.instances.kubernetes.manifests import CLAIM, deployment
-from botplane.adapters.instances.orchestrator import VOLUMES, Observed, Wish
+from botplane.adapters.instances.orchestrator import VOLUMES, DesiredState, Observed
+from botplane.core.errors import Failed
 from tests.support.cluster import Cluster
 from tests.support.waiting import soon
 
 NAME, IMAGE, KEY = "bot-alpha", "registry.example/bot:1", "sk-ant-0123456789abcdefghij"
-WISH = Wish(
+DESIRED = DesiredState(
     id=7,
     name=NAME,
     running=True,
@@ -44,7 +44,7 @@ WISH = Wish(
     environment={"ANTHROPIC_API_KEY": KEY, "PIN": "k9x2", "BOTPLANE_BOT_ID": NAME},
     config='{\n"wallet": "correct horse battery staple", "word": "hunter2"}',
 )
-STOPPED = replace(WISH, running=False)
+STOPPED = replace(DESIRED, running=False)
 CLAIMS = [(CLAIM, f"{NAME}-{volume}") for volume in ("clawdbot", "homebrew", "clawd", "chrome")]
 SECRET, CONFIG = ("Secret", f"{NAME}-keys"), ("ConfigMap", f"{NAME}-config")
 DEPLOYMENT, SERVICE = ("Deployment", NAME), ("Service", f"{NAME}-vnc")
@@ -93,7 +93,7 @@ async def kube(cluster):
 
 @pytest.fixture
 async def applied(kube, cluster):
-    await kube.apply(WISH)
+    await kube.apply(DESIRED)
     cluster.writes.clear()
 
 
@@ -150,7 +150,7 @@ async def take(lines, number):
 
 
 async def test_eight_labelled_objects_are_created_in_order(kube, cluster):
-    await kube.apply(WISH)
+    await kube.apply(DESIRED)
     assert cluster.writes == [("POST", *key) for key in CREATED]
     objects = cluster.objects
     for live in (*objects.values(), *cluster.pods(NAME)):
@@ -160,7 +160,7 @@ async def test_eight_labelled_objects_are_created_in_order(kube, cluster):
             "botplane/instance-id": "7",
         }
     assert b64decode(objects[SECRET]["data"]["ANTHROPIC_API_KEY"]).decode() == KEY
-    assert objects[CONFIG]["data"] == {"clawdbot.json": WISH.config}
+    assert objects[CONFIG]["data"] == {"clawdbot.json": DESIRED.config}
     ports = [(port["port"], port["nodePort"]) for port in objects[SERVICE]["spec"]["ports"]]
     assert ports == [(6081, 30100), (6082, 30101)]
     pod, bot = at(objects[DEPLOYMENT], POD), at(objects[DEPLOYMENT], BOT)
@@ -179,24 +179,26 @@ async def test_eight_labelled_objects_are_created_in_order(kube, cluster):
 
 
 def test_strict_validation_refuses_an_unknown_field(validate):
-    manifest = deployment(WISH, IMAGE)
+    manifest = deployment(DESIRED, IMAGE)
     at(manifest, BOT)["priviledged"] = False
     with pytest.raises(kubernetes_validate.ValidationError):
         validate(manifest)
 
 
-@pytest.mark.parametrize("wish", [WISH, STOPPED, replace(WISH, environment={}, config="\ud800")])
-async def test_nothing_is_written_when_nothing_differs(kube, cluster, wish):
-    await kube.apply(wish)
-    await kube.apply(wish)
+@pytest.mark.parametrize(
+    "desired", [DESIRED, STOPPED, replace(DESIRED, environment={}, config="\ud800")]
+)
+async def test_nothing_is_written_when_nothing_differs(kube, cluster, desired):
+    await kube.apply(desired)
+    await kube.apply(desired)
     assert len(cluster.writes) == 8
 
 
 def test_replicas_that_are_left_out_count_as_zero():
     live = deployment(STOPPED, IMAGE)
     del live["spec"]["replicas"]
-    assert mended(live, deployment(STOPPED, IMAGE)) == live
-    assert mended(live, deployment(WISH, IMAGE))["spec"]["replicas"] == 1
+    assert corrected(live, deployment(STOPPED, IMAGE)) == live
+    assert corrected(live, deployment(DESIRED, IMAGE))["spec"]["replicas"] == 1
 
 
 def test_quantities_are_compared_by_value():
@@ -219,7 +221,7 @@ async def test_what_others_add_is_no_drift_and_survives_a_repair(kube, cluster):
     for addition in added:
         edit(cluster, *addition)
     before = cluster.objects[DEPLOYMENT]["spec"]["template"]
-    await kube.apply(WISH)
+    await kube.apply(DESIRED)
     assert cluster.writes == []
     await kube.apply(STOPPED)
     assert cluster.writes == [("PUT", *DEPLOYMENT)]
@@ -250,8 +252,8 @@ async def test_what_others_add_is_no_drift_and_survives_a_repair(kube, cluster):
 async def test_drift_is_repaired_with_one_write(kube, cluster, key, path, value):
     before = cluster.objects[key]
     edit(cluster, key, path, value)
-    await kube.apply(WISH)
-    await kube.apply(WISH)
+    await kube.apply(DESIRED)
+    await kube.apply(DESIRED)
     assert cluster.writes == [("PUT", *key)]
     after = cluster.objects[key]
     assert (after.get("spec"), after.get("data")) == (before.get("spec"), before.get("data"))
@@ -270,7 +272,7 @@ async def test_a_deleted_object_comes_back(kube, cluster):
 @pytest.mark.usefixtures("applied")
 async def test_only_a_new_revision_restarts_the_pod(kube, cluster):
     pods = cluster.pods(NAME)
-    changed = replace(WISH, environment={"PIN": "k9x2"}, config="{}")
+    changed = replace(DESIRED, environment={"PIN": "k9x2"}, config="{}")
     await kube.apply(changed)
     assert list(cluster.objects[SECRET]["data"]) == ["PIN"]
     assert cluster.pods(NAME) == pods
@@ -281,7 +283,7 @@ async def test_only_a_new_revision_restarts_the_pod(kube, cluster):
 @pytest.mark.usefixtures("applied")
 async def test_a_new_revision_does_not_start_with_an_old_secret(kube, cluster):
     cluster.before_write = lambda method, kind, name: kind == "Secret" and 500
-    await failure(kube.apply(replace(WISH, environment={}, revision="b2")))
+    await failure(kube.apply(replace(DESIRED, environment={}, revision="b2")))
     assert cluster.writes == [("PUT", *SECRET)]
 
 
@@ -294,10 +296,10 @@ async def test_a_new_revision_does_not_start_with_an_old_secret(kube, cluster):
 )
 async def test_another_owners_object_is_neither_changed_nor_deleted(kube, cluster, labels, words):
     theirs = cluster.put(foreign(*SECRET, labels, data={"A": "eA=="}))
-    message = (await failure(kube.apply(WISH))).message
+    message = (await failure(kube.apply(DESIRED))).message
     assert message.startswith("Secret bot-alpha-keys already exists")
     assert message.endswith(words)
-    assert await kube.remove(WISH.id, NAME)
+    assert await kube.remove(DESIRED.id, NAME)
     assert cluster.objects == {SECRET: theirs}
 
 
@@ -310,23 +312,23 @@ async def test_an_object_that_changes_hands_after_it_was_read_is_spared(kube, cl
 
     cluster.before_write = swap
     if method == "PUT":
-        assert (await failure(kube.apply(replace(WISH, environment={})))).code == "not_ours"
+        assert (await failure(kube.apply(replace(DESIRED, environment={})))).code == "not_ours"
     else:
-        assert await kube.remove(WISH.id, NAME)
+        assert await kube.remove(DESIRED.id, NAME)
     assert cluster.objects[SECRET]["data"] == {"A": "eA=="}
 
 
 @pytest.mark.usefixtures("applied")
 async def test_a_conflict_is_tried_again_but_not_for_ever(kube, cluster):
     cluster.before_write = lambda *_: 409
-    assert not (await failure(kube.apply(replace(WISH, revision="b2")))).permanent
+    assert not (await failure(kube.apply(replace(DESIRED, revision="b2")))).permanent
     assert len(cluster.writes) == 4
 
 
 @pytest.mark.usefixtures("applied")
 async def test_a_terminating_volume_is_waited_for_and_does_not_hold_up_a_stop(kube, cluster):
     cluster.delete(*CLAIMS[0])
-    error = await failure(kube.apply(WISH))
+    error = await failure(kube.apply(DESIRED))
     assert (error.code, error.permanent, cluster.writes) == ("terminating", False, [])
     await failure(kube.apply(STOPPED))
     assert cluster.pods(NAME) == []
@@ -336,13 +338,13 @@ async def test_a_terminating_volume_is_waited_for_and_does_not_hold_up_a_stop(ku
 
 async def test_a_taken_nodeport_is_named_and_does_not_hold_up_a_stop(kube, cluster):
     cluster.put(foreign("Service", "theirs", spec={"ports": [{"port": 80, "nodePort": 30101}]}))
-    for wish in (WISH, STOPPED):
-        error = await failure(kube.apply(wish))
+    for desired in (DESIRED, STOPPED):
+        error = await failure(kube.apply(desired))
         assert error.message.endswith("bot-alpha-vnc: NodePort 30101 is already allocated")
         assert not error.permanent
-        assert len(cluster.pods(NAME)) == wish.running
+        assert len(cluster.pods(NAME)) == desired.running
     cluster.delete("Service", "theirs")
-    await kube.apply(WISH)
+    await kube.apply(DESIRED)
     assert SERVICE in cluster.objects
 
 
@@ -356,22 +358,30 @@ async def test_create_and_delete_converge_after_a_failure_at_every_step(kube, cl
 
     setattr(cluster, hook, once)
     for _ in CREATED:
-        await failure(kube.apply(WISH))
-    await kube.apply(WISH)
+        await failure(kube.apply(DESIRED))
+    await kube.apply(DESIRED)
     assert list(cluster.objects) == CREATED
     for _ in DELETED:
-        await failure(kube.remove(WISH.id, NAME))
-    assert await kube.remove(WISH.id, NAME)
+        await failure(kube.remove(DESIRED.id, NAME))
+    assert await kube.remove(DESIRED.id, NAME)
     assert (cluster.objects, cluster.pods(NAME)) == ({}, [])
 
 
 @pytest.mark.parametrize("kind", ["Secret", "ConfigMap", "Deployment"])
 async def test_a_failure_is_one_short_line_without_secrets(kube, cluster, kind):
     encoded = b64encode(KEY.encode()).decode()
-    echoes = [KEY, KEY[3:20], encoded, "k9x2", WISH.config, json.dumps(WISH.config), "hunter2"]
+    echoes = [
+        KEY,
+        KEY[3:20],
+        encoded,
+        "k9x2",
+        DESIRED.config,
+        json.dumps(DESIRED.config),
+        "hunter2",
+    ]
     cluster.failure_message = "denied\n" + " and ".join(echoes) + " so" * 400
     cluster.before_write = lambda method, written, name: written == kind and 422
-    error = await failure(kube.apply(WISH))
+    error = await failure(kube.apply(DESIRED))
     assert re.fullmatch(f"Cannot create {kind} bot-alpha.* 422 (Invalid|denied .*)", error.message)
     assert len(error.message) <= 500
     assert error.permanent
@@ -384,17 +394,17 @@ async def test_a_failure_is_one_short_line_without_secrets(kube, cluster, kind):
 @pytest.mark.usefixtures("applied")
 async def test_removal_goes_in_order_and_ends_when_the_pod_and_volumes_are_gone(kube, cluster):
     cluster.linger()
-    assert not await kube.remove(WISH.id, NAME)
-    assert not await kube.remove(WISH.id, NAME)
+    assert not await kube.remove(DESIRED.id, NAME)
+    assert not await kube.remove(DESIRED.id, NAME)
     assert list(cluster.objects) == CLAIMS
     cluster.linger(False)
-    assert await kube.remove(WISH.id, NAME)
+    assert await kube.remove(DESIRED.id, NAME)
     assert cluster.writes == [("DELETE", *key) for key in DELETED]
 
 
 @pytest.mark.usefixtures("applied")
 async def test_removing_an_earlier_instance_of_the_name_touches_nothing(kube, cluster):
-    assert await kube.remove(WISH.id - 1, NAME)
+    assert await kube.remove(DESIRED.id - 1, NAME)
     assert cluster.writes == []
 
 
@@ -402,19 +412,19 @@ async def test_removing_an_earlier_instance_of_the_name_touches_nothing(kube, cl
 
 
 async def test_the_phase_follows_the_pods(kube, cluster):
-    assert await kube.observe(WISH) == Observed("starting")
-    await kube.apply(WISH)
-    assert await kube.observe(WISH) == Observed("running")
+    assert await kube.observe(DESIRED) == Observed("starting")
+    await kube.apply(DESIRED)
+    assert await kube.observe(DESIRED) == Observed("running")
     assert await kube.observe(STOPPED) == Observed("stopping")
-    for wish, during, after in (
-        (replace(WISH, revision="b2"), "starting", "running"),
+    for desired, during, after in (
+        (replace(DESIRED, revision="b2"), "starting", "running"),
         (STOPPED, "stopping", "stopped"),
     ):
         cluster.linger()
-        await kube.apply(wish)
-        assert await kube.observe(wish) == Observed(during)
+        await kube.apply(desired)
+        assert await kube.observe(desired) == Observed(during)
         cluster.linger(False)
-        assert await kube.observe(wish) == Observed(after)
+        assert await kube.observe(desired) == Observed(after)
 
 
 @pytest.mark.usefixtures("applied")
@@ -430,20 +440,20 @@ async def test_an_error_has_a_clear_cause(kube, cluster):
     }
     for reason, words in causes.items():
         cluster.break_pods(NAME, reason)
-        seen = await kube.observe(WISH)
+        seen = await kube.observe(DESIRED)
         assert seen.phase == "error"
         assert words in seen.cause
-        assert await kube.observe(replace(WISH, revision="b2")) == Observed("starting")
+        assert await kube.observe(replace(DESIRED, revision="b2")) == Observed("starting")
         cluster.mend_pods(NAME)
-        assert await kube.observe(WISH) == Observed("running")
+        assert await kube.observe(DESIRED) == Observed("running")
 
 
 @pytest.mark.usefixtures("applied")
 async def test_an_unbound_claim_is_an_error_only_after_a_while(kube, cluster):
     cluster.break_pods(NAME, "UnboundClaim")
-    assert await kube.observe(WISH) == Observed("starting")
+    assert await kube.observe(DESIRED) == Observed("starting")
     later = datetime.now(UTC) + timedelta(minutes=2)
-    seen = status.judge(WISH, cluster.objects[DEPLOYMENT], cluster.pods(NAME), later)
+    seen = status.judge(DESIRED, cluster.objects[DEPLOYMENT], cluster.pods(NAME), later)
     assert "unbound immediate PersistentVolumeClaims" in seen.cause
 
 
@@ -511,9 +521,9 @@ async def test_a_half_open_watch_is_noticed(kube, cluster, monkeypatch):
 async def test_a_log_is_tailed_bounded_and_valid(kube, cluster):
     for line in ("old", "", b"bad \xff\r", "€" * 100_000, "last"):
         cluster.log(NAME, line)
-    lines = [line async for line in await kube.logs(WISH.id, NAME, 4, False)]
+    lines = [line async for line in await kube.logs(DESIRED.id, NAME, 4, False)]
     assert lines == ["", "bad \ufffd", "€" * (16 * 1024 // 3), "last"]
-    assert [line async for line in await kube.logs(WISH.id, NAME, 0, False)] == []
+    assert [line async for line in await kube.logs(DESIRED.id, NAME, 0, False)] == []
 
 
 @pytest.mark.usefixtures("applied")
@@ -522,14 +532,14 @@ async def test_an_error_is_raised_on_opening_and_never_given_as_a_line(kube, clu
         handler.fail(403)
 
     monkeypatch.setattr("tests.support.cluster_api._Handler.log", forbid)
-    error = await failure(kube.logs(WISH.id, NAME, 10, True))
+    error = await failure(kube.logs(DESIRED.id, NAME, 10, True))
     assert "/log: Kubernetes answered 403" in error.message
 
 
 async def test_without_a_pod_there_are_no_lines_and_a_follower_waits(kube, cluster):
-    assert [line async for line in await kube.logs(WISH.id, NAME, 10, False)] == []
-    async with aclosing(await kube.logs(WISH.id, NAME, 1, True)) as lines:
-        await kube.apply(WISH)
+    assert [line async for line in await kube.logs(DESIRED.id, NAME, 10, False)] == []
+    async with aclosing(await kube.logs(DESIRED.id, NAME, 1, True)) as lines:
+        await kube.apply(DESIRED)
         cluster.log(NAME, "one")
         cluster.log(NAME, "two")
         assert await take(lines, 2) == ["one", "two"]
@@ -539,7 +549,7 @@ async def test_without_a_pod_there_are_no_lines_and_a_follower_waits(kube, clust
 async def test_following_goes_on_through_cuts_and_restarts_with_no_repeats(kube, cluster):
     cluster.log(NAME, "before the tail")
     cluster.log(NAME, "same")
-    async with aclosing(await kube.logs(WISH.id, NAME, 1, True)) as lines:
+    async with aclosing(await kube.logs(DESIRED.id, NAME, 1, True)) as lines:
         assert await take(lines, 1) == ["same"]
         cluster.cut_streams()
         cluster.log(NAME, "same")
@@ -553,7 +563,7 @@ async def test_following_goes_on_through_cuts_and_restarts_with_no_repeats(kube,
         cluster.mend_pods(NAME)
         cluster.log(NAME, "next container")
         assert await waiting == ["next container"]
-        await kube.apply(replace(WISH, revision="b2"))
+        await kube.apply(replace(DESIRED, revision="b2"))
         cluster.log(NAME, "next pod")
         assert await take(lines, 1) == ["next pod"]
 
@@ -563,7 +573,7 @@ async def test_lines_of_one_instant_are_not_lost_or_repeated(kube, cluster, monk
     monkeypatch.setattr("tests.support.cluster.now", lambda _: "2026-01-01T10:00:00.5+02:00")
     cluster.log(NAME, "a")
     cluster.log(NAME, "b")
-    async with aclosing(await kube.logs(WISH.id, NAME, 10, True)) as lines:
+    async with aclosing(await kube.logs(DESIRED.id, NAME, 10, True)) as lines:
         assert await take(lines, 2) == ["a", "b"]
         cluster.cut_streams()
         cluster.log(NAME, "c")
@@ -574,7 +584,7 @@ async def test_lines_of_one_instant_are_not_lost_or_repeated(kube, cluster, monk
 async def test_a_quiet_log_is_reopened_without_old_lines(kube, cluster, monkeypatch):
     monkeypatch.setattr(logs, "QUIET_SECONDS", 0.05)
     cluster.log(NAME, "old")
-    async with aclosing(await kube.logs(WISH.id, NAME, 0, True)) as lines:
+    async with aclosing(await kube.logs(DESIRED.id, NAME, 0, True)) as lines:
         waiting = asyncio.create_task(take(lines, 1))
         await soon(lambda: count(cluster, "GET", "Pod/log") > 3)
         cluster.log(NAME, "new")
@@ -584,10 +594,10 @@ async def test_a_quiet_log_is_reopened_without_old_lines(kube, cluster, monkeypa
 @pytest.mark.usefixtures("applied")
 async def test_open_logs_starve_no_call_and_are_freed_unread(kube, cluster, monkeypatch):
     monkeypatch.setattr(logs, "MAX_READERS", 101)  # one more than the client's own pool
-    opened = await asyncio.gather(*(kube.logs(WISH.id, NAME, 1, True) for _ in range(101)))
+    opened = await asyncio.gather(*(kube.logs(DESIRED.id, NAME, 1, True) for _ in range(101)))
     assert cluster.streams == 101
-    assert (await failure(kube.logs(WISH.id, NAME, 1, True))).code == "too_many_logs"
-    assert await kube.observe(WISH) == Observed("running")
+    assert (await failure(kube.logs(DESIRED.id, NAME, 1, True))).code == "too_many_logs"
+    assert await kube.observe(DESIRED) == Observed("running")
     for lines in opened:
         await lines.aclose()
     await soon(lambda: cluster.streams == 0)
@@ -606,7 +616,12 @@ async def test_every_call_times_out(kube, cluster, monkeypatch):
     await kube.ping()
     monkeypatch.setattr(api, "CALL_SECONDS", 0.1)
     cluster.silent = True
-    calls = kube.apply(WISH), kube.remove(7, NAME), kube.observe(WISH), kube.logs(7, NAME, 1, True)
+    calls = (
+        kube.apply(DESIRED),
+        kube.remove(7, NAME),
+        kube.observe(DESIRED),
+        kube.logs(7, NAME, 1, True),
+    )
     for error in await asyncio.gather(*map(failure, (*calls, kube.ping(), kube.watch(print)))):
         assert error.message.endswith("Kubernetes did not answer in time")
 
@@ -681,10 +696,10 @@ async def test_the_service_account_comes_after_kubeconfig_and_before_home(
 
 async def test_the_shipped_roles_are_exactly_what_is_used(kube, cluster):
     async with watched(kube, cluster):
-        await kube.apply(WISH)
-        await (await kube.logs(WISH.id, NAME, 1, False)).aclose()
+        await kube.apply(DESIRED)
+        await (await kube.logs(DESIRED.id, NAME, 1, False)).aclose()
         await kube.apply(replace(STOPPED, environment={}, config="{}", nodeport_chrome=30102))
-        await kube.remove(WISH.id, NAME)
+        await kube.remove(DESIRED.id, NAME)
     verbs = {"POST": "create", "PUT": "update"}
     used = {
         (re.sub(r"^\w+", r"\g<0>s", kind.lower()), verbs.get(method, method.lower()))

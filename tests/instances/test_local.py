@@ -16,14 +16,16 @@ import psutil
 import pytest
 import uvloop
 
-from botplane.adapters.errors import Failed
 from botplane.adapters.instances.local import Local, instance, logfile, supervisor
-from botplane.adapters.instances.orchestrator import Observed, Wish
+from botplane.adapters.instances.orchestrator import DesiredState, Observed
+from botplane.core.errors import Failed
 from tests.support.waiting import soon
 
 KEY = "sk-very-secret-1234"
-WISH = Wish(1, "bot-a", True, "a1", "1", "1", "1Gi", "1Gi", {}, 1, 2, {"SOME_KEY": KEY}, "{}")
-STOPPED = replace(WISH, running=False)
+DESIRED = DesiredState(
+    1, "bot-a", True, "a1", "1", "1", "1Gi", "1Gi", {}, 1, 2, {"SOME_KEY": KEY}, "{}"
+)
+STOPPED = replace(DESIRED, running=False)
 PLAIN = "echo $$; exec sleep 60"
 STUBBORN = f"trap '' TERM; {PLAIN}"
 FAMILY = f"env -i sleep 60 & echo $!; setsid sleep 60 & echo $!; {PLAIN}"
@@ -55,22 +57,22 @@ async def new_local(folder):
         await local.close()
 
 
-async def reach(local, phase, wish=WISH):
+async def reach(local, phase, desired=DESIRED):
     async def check():
-        observed = await local.observe(wish)
+        observed = await local.observe(desired)
         return observed.phase == phase and observed
 
     return await soon(check)
 
 
-async def printed(local, count, wish=WISH):
-    lines = await local.logs(wish.id, wish.name, 1000, True)
+async def printed(local, count, desired=DESIRED):
+    lines = await local.logs(desired.id, desired.name, 1000, True)
     async with asyncio.timeout(20):
         return [await anext(lines) for _ in range(count)]
 
 
-async def logged(local, wish=WISH):
-    return [line async for line in await local.logs(wish.id, wish.name, 1000, False)]
+async def logged(local, desired=DESIRED):
+    return [line async for line in await local.logs(desired.id, desired.name, 1000, False)]
 
 
 def alive(pid):
@@ -86,7 +88,7 @@ async def test_an_instance_gets_its_own_folder_and_none_of_our_environment(
     monkeypatch.setenv("LC_TIME", "C")
     local = new_local(command=["sleep", "60"])
     assert not folder.exists()
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     await reach(local, "running")
 
     home = folder / "bot-a"
@@ -107,20 +109,20 @@ async def test_an_instance_gets_its_own_folder_and_none_of_our_environment(
 
 async def test_a_key_never_reaches_the_disk(new_local, folder):
     local = new_local("echo key $SOME_KEY > /dev/stderr; exec sleep 60")
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     assert await printed(local, 1) == ["key ****1234"]
     assert not any(KEY in path.read_text() for path in (folder / "bot-a").iterdir())
 
 
-async def test_the_same_wish_mends_the_config_and_restarts_nothing(new_local, folder):
+async def test_the_same_desired_state_corrects_the_config_and_restarts_nothing(new_local, folder):
     local, config = new_local(), folder / "bot-a/clawdbot.json"
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     await reach(local, "running")
     for damage in (config.unlink, lambda: config.write_text("[]")):
         damage()
-        await local.apply(WISH)
+        await local.apply(DESIRED)
         assert config.read_text() == "{}"
-        assert await local.observe(WISH) == Observed("running")
+        assert await local.observe(DESIRED) == Observed("running")
     await local.apply(STOPPED)
     await reach(local, "stopped", STOPPED)
     assert len(await logged(local)) == 1
@@ -131,10 +133,10 @@ async def test_a_new_revision_starts_only_when_the_old_process_is_gone(new_local
     local = new_local(
         f"test -e pid && kill -0 $(cat pid) 2>&- && echo twice; echo $$ > pid; {STUBBORN}"
     )
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     [old] = await printed(local, 1)
     for revision in ("b2", "c3"):
-        await local.apply(newest := replace(WISH, revision=revision))
+        await local.apply(newest := replace(DESIRED, revision=revision))
     assert alive(old)
     assert await local.observe(newest) == Observed("starting")
     await reach(local, "running", newest)
@@ -145,7 +147,7 @@ async def test_a_new_revision_starts_only_when_the_old_process_is_gone(new_local
 async def test_stopping_gives_the_whole_group_time_and_leaves_nobody(new_local):
     child = "trap 'sleep 0.05; echo saved; exit' TERM; echo $$; while :; do sleep 0.02; done"
     local = new_local(command=["sh", "-c", f'sh -c "$0" & {FAMILY}', child])
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     pids = await printed(local, 4)
     await local.apply(STOPPED)
     assert await local.observe(STOPPED) == Observed("stopping")
@@ -157,12 +159,12 @@ async def test_stopping_gives_the_whole_group_time_and_leaves_nobody(new_local):
 async def test_a_crash_loop_is_an_error_until_a_steady_run(new_local, folder, monkeypatch):
     monkeypatch.setattr(supervisor, "STEADY_SECONDS", 0.5)
     local = new_local("test -e mended && echo mended && exec sleep 60; echo crash; exit 3")
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     looping = await reach(local, "error")
     assert looping.cause == "Crash loop: the process exited with status 3"
     (folder / "bot-a/mended").touch()
     async for line in await local.logs(1, "bot-a", 100, True):
-        assert await local.observe(WISH) == looping
+        assert await local.observe(DESIRED) == looping
         if line == "mended":
             break
     assert await reach(local, "running") == Observed("running")
@@ -172,7 +174,7 @@ async def test_the_delay_doubles_up_to_a_cap(new_local, monkeypatch):
     monkeypatch.setattr(supervisor, "FIRST_DELAY_SECONDS", 0.1)
     monkeypatch.setattr(supervisor, "LONGEST_DELAY_SECONDS", 0.2)
     local = new_local("date +%s.%N")
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     gaps = [b - a for a, b in pairwise(map(float, await printed(local, 4)))]
     assert all(gap >= least for gap, least in zip(gaps, (0.1, 0.2, 0.2), strict=True))
     assert local._instances[1]._current._delay == 0.2
@@ -180,7 +182,7 @@ async def test_the_delay_doubles_up_to_a_cap(new_local, monkeypatch):
 
 async def test_a_command_that_cannot_be_run_says_why_and_is_tried_again(new_local, tmp_path):
     local = new_local(command=[str(tmp_path / "sleep"), "60"])
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     cause = (await reach(local, "error")).cause
     assert cause == f"Cannot run {tmp_path}/sleep: No such file or directory"
     (tmp_path / "sleep").symlink_to(shutil.which("sleep"))
@@ -191,11 +193,11 @@ async def test_watching_alone_shows_every_phase(new_local):
     local, names = new_local(), asyncio.Queue()
     watching = asyncio.create_task(local.watch(names.put_nowait))
     phases = []
-    for wish, goal in ((WISH, "running"), (STOPPED, "stopped")):
-        await local.apply(wish)
+    for desired, goal in ((DESIRED, "running"), (STOPPED, "stopped")):
+        await local.apply(desired)
         while goal not in phases:
             assert await asyncio.wait_for(names.get(), 20) == "bot-a"
-            phases.append((await local.observe(wish)).phase)
+            phases.append((await local.observe(desired)).phase)
     watching.cancel()
     assert list(dict.fromkeys(phases)) == ["starting", "running", "stopping", "stopped"]
 
@@ -203,10 +205,10 @@ async def test_watching_alone_shows_every_phase(new_local):
 async def test_closing_ends_stubborn_instances_together(new_local, folder, monkeypatch):
     monkeypatch.setattr(instance, "STOP_SECONDS", 30)
     local = new_local(STUBBORN)
-    wishes = [replace(WISH, id=id, name=f"bot-{id}") for id in range(3)]
-    for wish in wishes:
-        await local.apply(wish)
-    pids = [(await printed(local, 1, wish))[0] for wish in wishes]
+    wishes = [replace(DESIRED, id=id, name=f"bot-{id}") for id in range(3)]
+    for desired in wishes:
+        await local.apply(desired)
+    pids = [(await printed(local, 1, desired))[0] for desired in wishes]
     await local.apply(replace(wishes[0], revision="b2"))
     began = time.monotonic()
     await local.close()
@@ -214,13 +216,13 @@ async def test_closing_ends_stubborn_instances_together(new_local, folder, monke
     assert not any(map(alive, pids))
     assert not list(folder.glob("*/clawdbot.json"))
     with pytest.raises(Failed, match="shutting down"):
-        await local.apply(WISH)
+        await local.apply(DESIRED)
 
 
 async def test_removing_deletes_the_folder_and_ends_the_log(new_local, folder):
     local = new_local(f"mkdir -p cache/a; chmod 500 cache; {STUBBORN}")
     lines = await local.logs(1, "bot-a", 100, True)
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     pid = await anext(lines)
     await soon(lambda: local.remove(1, "bot-a"))
     assert [line async for line in lines] == []
@@ -238,8 +240,8 @@ async def test_a_folder_of_another_or_of_nobody_is_left_alone(new_local, folder,
         (home / ".botplane-id").write_text(owner)
     local = new_local()
     with pytest.raises(Failed, match="belongs to") as refusal:
-        await local.apply(WISH)
-    assert await local.observe(WISH) == Observed("error", refusal.value.message)
+        await local.apply(DESIRED)
+    assert await local.observe(DESIRED) == Observed("error", refusal.value.message)
     assert await logged(local) == []
     assert await local.remove(1, "bot-a")
     assert (home / "output.log").read_text() == "theirs\n"
@@ -254,7 +256,7 @@ async def test_an_unusable_folder_is_a_plain_failure(new_local, folder):
 async def test_a_flood_neither_stalls_the_loop_nor_fills_the_disk(new_local, folder, monkeypatch):
     monkeypatch.setattr(logfile, "FILE_BYTES", 100_000)
     local = new_local("yes | head -c 600000; head -c 300000 /dev/zero; echo; echo end; sleep 60")
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     longest = 0
     async with asyncio.timeout(20):
         while [line async for line in await local.logs(1, "bot-a", 1, False)] != ["end"]:
@@ -267,9 +269,9 @@ async def test_a_flood_neither_stalls_the_loop_nor_fills_the_disk(new_local, fol
     assert max(sizes) <= 100_000
 
 
-async def test_an_instance_whose_nanny_is_killed_is_replaced(new_local):
+async def test_an_instance_whose_reaper_is_killed_is_replaced(new_local):
     local = new_local(FAMILY)
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     await reach(local, "running")
     pids = await printed(local, 3)
     psutil.Process(int(pids[-1])).parent().kill()
@@ -284,11 +286,11 @@ from botplane.adapters.instances.orchestrator import Wish
 async def main():
     local = Local(pathlib.Path(sys.argv[1]), ["sh", "-c", {FAMILY!r}])
     for id in (1, 2):
-        wish = Wish(id, f"bot-{{id}}", True, "a", "", "", "", "", {{}}, 1, 2, {{}}, "{{}}")
-        await local.apply(wish)
-        while (await local.observe(wish)).phase != "running":
+        desired = Wish(id, f"bot-{{id}}", True, "a", "", "", "", "", {{}}, 1, 2, {{}}, "{{}}")
+        await local.apply(desired)
+        while (await local.observe(desired)).phase != "running":
             await asyncio.sleep(0.01)
-        lines = await local.logs(id, wish.name, 3, True)
+        lines = await local.logs(id, desired.name, 3, True)
         print(*[await anext(lines) for _ in range(3)], flush=True)
     await asyncio.sleep(60)
 
@@ -300,11 +302,11 @@ async def test_nothing_outlives_a_killed_botplane_or_else_the_next_start(new_loc
     with subprocess.Popen([sys.executable, "-c", HOST, folder], stdout=subprocess.PIPE) as host:
         try:
             attended, abandoned = (host.stdout.readline().split() for _ in range(2))
-            nanny = psutil.Process(int(abandoned[-1])).parent()
-            nanny.suspend()
+            reaper = psutil.Process(int(abandoned[-1])).parent()
+            reaper.suspend()
         finally:
             host.kill()
-    nanny.kill()
+    reaper.kill()
     await soon(lambda: not (folder / "bot-1/clawdbot.json").exists())
     assert [alive(pid) for pid in attended + abandoned] == [False] * 3 + [True] * 3
 
@@ -330,7 +332,7 @@ async def test_a_copy_of_the_folder_leaves_the_originals_processes_alone(
     new_local, folder, tmp_path
 ):
     local = new_local()
-    await local.apply(WISH)
+    await local.apply(DESIRED)
     await reach(local, "running")
     [pid] = await printed(local, 1)
     await new_local(folder=shutil.copytree(folder, tmp_path / "copy")).ping()
@@ -341,7 +343,7 @@ def test_it_runs_under_uvloop_and_leaks_no_descriptor(folder):
     async def cycle():
         local = Local(folder, ["sh", "-c", PLAIN])
         lines = await local.logs(1, "bot-a", 0, True)
-        await local.apply(WISH)
+        await local.apply(DESIRED)
         os.kill(int(await anext(lines)), signal.SIGKILL)
         pid = await anext(lines)
         await local.close()
@@ -372,7 +374,7 @@ async def test_the_sample_bot_heartbeats_tries_again_and_stops_cleanly(new_local
             "BOTPLANE_API_KEY": KEY,
         }
         local = new_local(command=None)
-        await local.apply(replace(WISH, environment=environment, config='{"token": "hush"}'))
+        await local.apply(replace(DESIRED, environment=environment, config='{"token": "hush"}'))
         await printed(local, 3)
     await local.apply(STOPPED)
     await reach(local, "stopped", STOPPED)

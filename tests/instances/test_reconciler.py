@@ -1,4 +1,4 @@
-"""Converging on the wish, whatever fails on the way."""
+"""Converging on the desired state, whatever fails on the way."""
 
 import itertools
 import shutil

@@ -12,7 +12,7 @@ import pytest
 
 from tests.support import sse
 from tests.support.backends import free_port
-from tests.support.jobs import SNAPSHOT, STREAM, job, order, seating
+from tests.support.jobs import SNAPSHOT, STREAM, job, order, slots_of
 from tests.support.outages import postgres_down
 from tests.support.server import unique
 from tests.support.waiting import eventually
@@ -96,7 +96,7 @@ def test_the_payload_and_headers_on_all_four_paths(board, chat, path):
 
 def test_a_chat_sees_its_own_and_no_chat_sees_all(board, chat):
     empty = board.get(SNAPSHOT, chat_id=chat)
-    assert seating(empty) == {"backend:1": (None, None), "backend:2": (None, None)}
+    assert slots_of(empty) == {"backend:1": (None, None), "backend:2": (None, None)}
     assert [
         empty[key] for key in ("orders_active", "source_newest_updated_at", "staleness_seconds")
     ] == [[], None, None]
@@ -105,11 +105,11 @@ def test_a_chat_sees_its_own_and_no_chat_sees_all(board, chat):
     ours, theirs = job(board, chat, role=role), job(board, -chat, role=role)
     orders = [order(board, chat), order(board, -chat), order(board, chat, "done")]
     scoped, everything = board.get(SNAPSHOT, chat_id=chat), board.get(SNAPSHOT)
-    assert seating(scoped) == seating(empty) | {f"{role}:1": (ours, None)}
+    assert slots_of(scoped) == slots_of(empty) | {f"{role}:1": (ours, None)}
     assert [item["order_id"] for item in scoped["orders_active"]] == orders[:1]
     assert everything["chat_id"] is None
     assert (
-        seating(everything).items()
+        slots_of(everything).items()
         >= {f"{role}:1": (ours, None), f"{role}:2": (theirs, None)}.items()
     )
     assert {item["order_id"] for item in everything["orders_active"]} & set(orders) == set(
@@ -131,7 +131,7 @@ def test_slots_are_claimed_filled_and_dealt(board, chat):
     add("blocked", "blocked")
     add("design", "queued", role="art")
     add("unseen", "queued", role="art")
-    shown = seating(board.get(SNAPSHOT, chat_id=chat))
+    shown = slots_of(board.get(SNAPSHOT, chat_id=chat))
     assert [(w, *(n and n.removesuffix(str(chat)) for n in pair)) for w, pair in shown.items()] == [
         ("art:1", None, "design"),
         ("backend:1", "claims", "old"),
@@ -194,7 +194,7 @@ def test_over_nats_the_subject_gives_the_id(board, chat):
     wire.request("botplane.order.o%2F1", shared | {"order_id": "o/1", "status": "active"})
     wire.request(b"botplane.order.\xff", shared | {"status": "active"})
     snapshot = board.get(SNAPSHOT, chat_id=chat)
-    assert seating(snapshot)["backend:1"] == ("a b.c", None)
+    assert slots_of(snapshot)["backend:1"] == ("a b.c", None)
     assert [item["order_id"] for item in snapshot["orders_active"]] == ["o/1"]
 
 
@@ -261,7 +261,7 @@ def test_reports_outlive_postgres_and_an_open_stream_catches_up(new_server):
                     503,
                     {"error": "service_unavailable"},
                 )
-        assert seating(sse.take(stream, 1)[0][1]) == {"backend:1": (job_id, None)}
+        assert slots_of(sse.take(stream, 1)[0][1]) == {"backend:1": (job_id, None)}
 
 
 def test_the_example_agent(board):
@@ -277,4 +277,4 @@ def test_the_example_agent(board):
         )
     assert run.returncode == 0
     done = board.get(SNAPSHOT, chat_id=123)
-    assert (done["orders_active"], set(seating(done).values())) == ([], {(None, None)})
+    assert (done["orders_active"], set(slots_of(done).values())) == ([], {(None, None)})

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botplane.projections.database import Database
-from botplane.projections.jobs.queries import standings
+from botplane.core.projecting.database import Database
+from botplane.projections.jobs.queries import work_statuses
 from botplane.projections.jobs.tables import JOBS
 from tests.support.folding import as_messages, deliveries, fold
 
@@ -104,10 +104,10 @@ def test_no_job_is_in_two_places_or_hidden_counts_are_right_and_a_rebuild_agrees
     async def live_and_rebuilt(sent, steps):
         messages = as_messages((subject, json.dumps(fields).encode()) for subject, fields in sent)
         tables = await fold(database, JOBS, messages, steps)
-        live = await standings(views, SCOPES, SLOTS)
+        live = await work_statuses(views, SCOPES, SLOTS)
         assert await fold(database, JOBS, messages) == tables
         for scope in SCOPES:
-            rebuilt = await standings(views, [scope], SLOTS)
+            rebuilt = await work_statuses(views, [scope], SLOTS)
             assert rebuilt[scope].snapshot(0) == live[scope].snapshot(0)
         return live
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 from tests.support import sse
 from tests.support.backends import accepts, free_port
-from tests.support.jobs import STREAM, job, order, seating
+from tests.support.jobs import STREAM, job, order, slots_of
 from tests.support.programs import needs
 from tests.support.waiting import eventually
 
@@ -22,7 +22,7 @@ def test_a_change_in_scope_is_sent_and_otherwise_only_keep_alives(board, chat):
     ):
         sse.take(stream, 1), sse.take(elsewhere, 1)
         job_id = job(board, chat, updated_at=1771058100)
-        assert seating(sse.take(stream, 1)[0][1])["backend:1"] == (job_id, None)
+        assert slots_of(sse.take(stream, 1)[0][1])["backend:1"] == (job_id, None)
 
         job(board, chat, job_id=job_id, updated_at=1771058100)  # a repeat
         job(board, chat, "done", job_id, updated_at=1771058000)  # late
@@ -84,6 +84,6 @@ def test_behind_nginx_with_its_default_buffering(board, chat, tmp_path):
             with sse.listen(client, STREAM, chat_id=chat) as stream:
                 sse.take(stream, 1)
                 job_id = job(board, chat)
-                assert seating(sse.take(stream, 1)[0][1])["backend:1"] == (job_id, None)
+                assert slots_of(sse.take(stream, 1)[0][1])["backend:1"] == (job_id, None)
         finally:
             nginx.kill()

@@ -1,4 +1,4 @@
-"""The commands that talk to a running server."""
+"""The subcommands that talk to a running server."""
 
 import json
 import signal

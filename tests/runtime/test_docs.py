@@ -8,10 +8,10 @@ import sys
 import zipfile
 from pathlib import Path
 
+from botplane.runtime.domains import NAMES
 from botplane.runtime.settings import Settings
-from tests.support.desk import Desk
 from tests.support.programs import needs
-from tests.support.waiting import eventually
+from tests.support.signals import SignalServer
 
 ROOT = Path(__file__).parents[2]
 
@@ -22,9 +22,9 @@ def blocks(page, language):
 
 @needs("bash", "curl")
 def test_the_signals_page_gets_a_decision_to_a_follower(tmp_path):
-    with Desk(tmp_path, BOTPLANE_BASELINE_MODEL="true") as desk:
-        exported = json.loads(desk.start().cli("credentials", "--json").stdout)
-        how = {"env": desk.environment | exported, "text": True, "stdout": subprocess.PIPE}
+    with SignalServer(tmp_path, BOTPLANE_BASELINE_MODEL="true") as signal_server:
+        exported = json.loads(signal_server.start().cli("credentials", "--json").stdout)
+        how = {"env": signal_server.environment | exported, "text": True, "stdout": subprocess.PIPE}
         for block in reversed(blocks("docs/signals.md", "sh")):
             assert '"error"' not in subprocess.run(["bash", "-ec", block], check=True, **how).stdout
         follow = [sys.executable, "-c", blocks("docs/signals.md", "python")[0]]
@@ -43,21 +43,38 @@ def test_the_instances_page_runs_an_instance_and_deletes_it(new_server):
     assert server.timeline("bot-alpha")[-1] == "instance.removed"
 
 
-def test_the_example_of_a_projection_and_a_route_works(new_server):
-    server = new_server()
-    listing = """
-from botplane.http import routes as all_routes
-from botplane.projections import catalog
-from botplane.runtime.cli import main
-catalog.PROJECTIONS += (UPGRADES,)
-all_routes.MODULES += (routes,)
-main()
-"""
-    server.command = (sys.executable, "-c", blocks("docs/development.md", "python")[1] + listing)
-    server.start()
-    for version in "123":
-        server.beat("b", version=version)
-    eventually(lambda: server.get("/api/v1/bots/b/upgrades") == {"count": 2})
+def copy_of_source(target):
+    return shutil.copytree(
+        ROOT / "src", target, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info")
+    )
+
+
+def test_the_example_of_a_domain_takes_its_own_files_and_one_line(new_server, tmp_path):
+    source = copy_of_source(tmp_path / "path" / "botplane")
+    for block in blocks("docs/development.md", "python"):
+        if name := re.match(r"# src/(\S+)", block):
+            with (source / name[1]).open("x") as file:
+                file.write(block)
+    listing = source / "runtime/domains/__init__.py"
+    listing.write_text(listing.read_text().replace('    "ssh",\n', '    "ssh",\n    "notes",\n'))
+    server = new_server(PYTHONPATH=source.parent).start()
+    for text in ("Watch its slippage", "Fine now"):
+        assert server.admin.put("/api/v1/bots/b/note", json={"text": text}).json() == {"text": text}
+    assert server.timeline("b") == ["note.written"] * 2
+    assert server.cli("replay", "--verify", "notes").returncode == 0
+
+
+def test_each_domain_has_one_name_in_every_folder():
+    for folder in ("events", "projections", "rules", "consumers", "http/routes", "runtime/domains"):
+        entries = {p.stem for p in (ROOT / "src" / folder).iterdir() if not p.name.startswith("__")}
+        assert entries <= set(NAMES), folder
+    assert all((ROOT / "tests" / name).is_dir() for name in NAMES)
+
+
+def test_every_file_that_the_architecture_page_names_exists():
+    named = re.findall(r"`([\w/]+(?:/|\.py))`", (ROOT / "docs/architecture.md").read_text())
+    assert len(named) > 20
+    assert [name for name in named if not (ROOT / "src" / name).exists()] == ["src/"]
 
 
 def test_every_setting_is_documented():
@@ -74,8 +91,7 @@ def test_every_link_leads_somewhere():
 
 
 def test_the_wheel_holds_every_file_of_the_package(tmp_path):
-    ignored = shutil.ignore_patterns("__pycache__", "*.egg-info")
-    source = shutil.copytree(ROOT / "src", tmp_path / "src", ignore=ignored)
+    source = copy_of_source(tmp_path / "src")
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, tmp_path)
     files = {f"botplane/{p.relative_to(source)}" for p in source.rglob("*") if p.is_file()}

@@ -10,7 +10,7 @@ import sys
 import asyncpg
 import pytest
 
-from botplane.projections.catalog import PROJECTIONS
+from botplane.runtime.domains import PROJECTIONS
 from tests.support import sse
 from tests.support.backends import free_port, plain_nats, sql
 from tests.support.server import Server, alive

@@ -16,9 +16,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from websockets.exceptions import InvalidStatus
 
 from botplane.adapters import identity
-from botplane.events.errors import Unavailable
+from botplane.core.errors import Unavailable
 from botplane.http.rates import RateLimit
-from tests.support.desk import EXAMPLE, drain
+from tests.support.signals import EXAMPLE, drain
 from tests.support.waiting import eventually, soon
 
 KEYS = {
@@ -78,17 +78,21 @@ def provider():
         server.shutdown()
 
 
-def test_jwt_with_a_key_set_that_rotates(new_desk, provider):
+def test_jwt_with_a_key_set_that_rotates(new_signal_server, provider):
     def status(bearer, path="/api/v1/events"):
-        return desk.anyone.get(path, headers={"Authorization": f"Bearer {bearer}"}).status_code
+        return signal_server.anyone.get(
+            path, headers={"Authorization": f"Bearer {bearer}"}
+        ).status_code
 
     claims = {"AUTH_JWT_ISSUER": "idp", "AUTH_JWT_AUDIENCE": "lens"}
-    desk = new_desk(AUTH_MODE="jwt", AUTH_JWT_JWKS_URL=provider.url, **claims).start()
+    signal_server = new_signal_server(
+        AUTH_MODE="jwt", AUTH_JWT_JWKS_URL=provider.url, **claims
+    ).start()
     assert status(token()) == status(token(scope=["lens:admin"])) == 200
     assert status(token(scope="lens:submit")) == status(token(scope=None)) == 403
     assert status(token(), "/api/v1/llm-configs") == 403
     assert status(token(scope="admin lens:admin"), "/bots") == 401
-    with desk.socket(token()) as socket:
+    with signal_server.socket(token()) as socket:
         assert drain(socket) == []
 
     invalid = [
@@ -103,7 +107,7 @@ def test_jwt_with_a_key_set_that_rotates(new_desk, provider):
         token("RS512", KEYS["RS256"], kid="RS256"),
         forged("HS256", pem("RS256")),
         forged("none", ""),
-        desk.secrets["AUTH_TOKEN_ADMIN"],
+        signal_server.secrets["AUTH_TOKEN_ADMIN"],
         "a.b.c",
     ]
     assert [status(each) for each in invalid] == [401] * len(invalid)
@@ -113,15 +117,24 @@ def test_jwt_with_a_key_set_that_rotates(new_desk, provider):
     assert (status(token("ES256")), status(token())) == (200, 401)
 
 
-def test_jwt_with_a_public_key_in_a_file_and_a_claim_of_its_own(new_desk, tmp_path):
+def test_jwt_with_a_public_key_in_a_file_and_a_claim_of_its_own(new_signal_server, tmp_path):
     (tmp_path / "key.pem").write_text(pem("RS256"))
-    desk = new_desk(AUTH_MODE="jwt", AUTH_JWT_SCOPE_CLAIM="scp")
-    assert "jwt needs one of AUTH_JWT_JWKS_URL and AUTH_JWT_PUBLIC_KEY" in desk.cli("up").stderr
-    desk.settings["AUTH_JWT_PUBLIC_KEY"] = tmp_path / "key.pem"
-    desk.start()
-    assert desk.bearer(token(scp="lens:submit")).post("/api/v1/signals", json=EXAMPLE).is_success
-    assert desk.bearer(token()).get("/api/v1/events").status_code == 403
-    assert desk.bearer(forged("HS256", pem("RS256"))).get("/api/v1/events").status_code == 401
+    signal_server = new_signal_server(AUTH_MODE="jwt", AUTH_JWT_SCOPE_CLAIM="scp")
+    assert (
+        "jwt needs one of AUTH_JWT_JWKS_URL and AUTH_JWT_PUBLIC_KEY"
+        in signal_server.cli("up").stderr
+    )
+    signal_server.settings["AUTH_JWT_PUBLIC_KEY"] = tmp_path / "key.pem"
+    signal_server.start()
+    assert (
+        signal_server.bearer(token(scp="lens:submit"))
+        .post("/api/v1/signals", json=EXAMPLE)
+        .is_success
+    )
+    assert signal_server.bearer(token()).get("/api/v1/events").status_code == 403
+    assert (
+        signal_server.bearer(forged("HS256", pem("RS256"))).get("/api/v1/events").status_code == 401
+    )
 
 
 @pytest.mark.parametrize("algorithm", KEYS)
@@ -157,17 +170,19 @@ async def test_a_withdrawn_key_is_refused_as_soon_as_the_set_is_old(provider, mo
     assert await keys.named("RS256") == []
 
 
-def test_with_no_authentication_the_network_rule_and_the_rate_limit_still_hold(new_desk):
+def test_with_no_authentication_the_network_rule_and_the_rate_limit_still_hold(new_signal_server):
     def submit(address):
-        return desk.anyone.post(
+        return signal_server.anyone.post(
             "/api/v1/signals", json=EXAMPLE, headers={"X-Forwarded-For": address}
         )
 
     limits = {"RATE_LIMIT_ENABLED": "true", "RATE_LIMIT_PER_MIN": 20, "RATE_LIMIT_BURST": 3}
-    desk = new_desk(AUTH_MODE="none", BOTPLANE_TRUSTED_PROXIES="127.0.0.1", **limits).start()
-    assert desk.anyone.get("/api/v1/llm-configs").status_code == 200
-    assert desk.anyone.get("/api/v1/log").status_code == 401
-    with desk.socket(options={"subprotocols": None}) as socket:
+    signal_server = new_signal_server(
+        AUTH_MODE="none", BOTPLANE_TRUSTED_PROXIES="127.0.0.1", **limits
+    ).start()
+    assert signal_server.anyone.get("/api/v1/llm-configs").status_code == 200
+    assert signal_server.anyone.get("/api/v1/log").status_code == 401
+    with signal_server.socket(options={"subprotocols": None}) as socket:
         assert drain(socket) == []
 
     outside = submit("203.0.113.9")
@@ -177,7 +192,7 @@ def test_with_no_authentication_the_network_rule_and_the_rate_limit_still_hold(n
         {"error": {"code": "FORBIDDEN", "message": message}},
     )
     options = {"additional_headers": {"X-Forwarded-For": "203.0.113.9"}}
-    with pytest.raises(InvalidStatus, match="403"), desk.socket(options=options):
+    with pytest.raises(InvalidStatus, match="403"), signal_server.socket(options=options):
         pass
 
     assert [submit("10.0.0.1").status_code for _ in range(3)] == [201] * 3

@@ -7,18 +7,18 @@ from unittest.mock import ANY
 
 import pytest
 
-from tests.support.desk import EXAMPLE, receive, steps
 from tests.support.providers import DECISION
 from tests.support.server import unique
+from tests.support.signals import EXAMPLE, receive, steps
 from tests.support.waiting import eventually
 
 TS = "2024-01-15T10:30:00.000000Z"
 
 
-def test_the_example_signal_is_published_with_its_full_timeline(desk):
-    desk.enable("chatgpt", "gemini")
-    submitter = desk.bearer(desk.secrets["AUTH_TOKEN_SUBMIT"])
-    with desk.socket(model="chatgpt") as socket:
+def test_the_example_signal_is_published_with_its_full_timeline(signal_server):
+    signal_server.enable("chatgpt", "gemini")
+    submitter = signal_server.bearer(signal_server.secrets["AUTH_TOKEN_SUBMIT"])
+    with signal_server.socket(model="chatgpt") as socket:
         response = submitter.post("/api/v1/signals", json=EXAMPLE)
         pushed = receive(socket)
     assert response.status_code == 201
@@ -26,7 +26,7 @@ def test_the_example_signal_is_published_with_its_full_timeline(desk):
     assert list(response.json()) == ["event_id", "status", "received_at"]
     assert (uuid.UUID(event_id).version, status) == (4, "ENQUEUED")
 
-    event = desk.finished(event_id)
+    event = signal_server.finished(event_id)
     timeline, briefs = event["timeline"], event["decisions"]
     no_flags = {"missing_data": [], "stale_data": [], "provider_errors": []}
     assert event == EXAMPLE | {
@@ -50,7 +50,7 @@ def test_the_example_signal_is_published_with_its_full_timeline(desk):
     assert {brief["model"] for brief in briefs} == {"chatgpt", "gemini"}
     times = [datetime.fromisoformat(step["timestamp"]) for step in timeline]
     assert times == sorted(times)
-    assert desk.get(f"/api/v1/events/{event_id.upper()}/status") == {
+    assert signal_server.get(f"/api/v1/events/{event_id.upper()}/status") == {
         "event_id": event_id,
         "status": "PUBLISHED",
         "current_stage": "COMPLETE",
@@ -63,7 +63,7 @@ def test_the_example_signal_is_published_with_its_full_timeline(desk):
         if key in EXAMPLE or key.endswith(("_id", "_at", "status"))
     }
     del listed["ts_utc"], listed["liquidation_price"]
-    assert desk.get("/api/v1/events", limit=1) == {
+    assert signal_server.get("/api/v1/events", limit=1) == {
         "items": [listed],
         "total": ANY,
         "limit": 1,
@@ -71,43 +71,46 @@ def test_the_example_signal_is_published_with_its_full_timeline(desk):
     }
 
     about = {"event_id": event_id, "symbol": "BTC", "event_type": "OPEN_SIGNAL", "model": "chatgpt"}
-    decision = desk.get("/api/v1/decisions", model="chatgpt")["items"][0]
+    decision = signal_server.get("/api/v1/decisions", model="chatgpt")["items"][0]
     assert decision == about | DECISION | {"id": ANY, "evaluated_at": pushed["published_at"]}
     assert pushed == about | {"type": "decision", "decision": DECISION, "published_at": ANY}
-    call = next(call for call in desk.providers.calls if call.provider == "openai")
+    call = next(call for call in signal_server.providers.calls if call.provider == "openai")
     meta = {"model_name": "chatgpt", "model_version": call.model, "latency_ms": ANY}
-    assert desk.get(f"/api/v1/decisions/{decision['id']}") == decision | {
+    assert signal_server.get(f"/api/v1/decisions/{decision['id']}") == decision | {
         "model_meta": meta | {"status": "SUCCESS", "tokens_used": 1250}
     }
-    shown = desk.get(f"/api/v1/decisions/{decision['id']}/prompt")
+    shown = signal_server.get(f"/api/v1/decisions/{decision['id']}/prompt")
     assert shown == {"instructions": call.instructions, "data": call.text}
 
 
-def test_status_and_stage_follow_the_signal(desk):
+def test_status_and_stage_follow_the_signal(signal_server):
     def progress():
-        found = desk.get(f"/api/v1/events/{event_id}/status")
+        found = signal_server.get(f"/api/v1/events/{event_id}/status")
         return found["status"], found["current_stage"]
 
-    desk.enable("claude")
-    with desk.holding("anthropic"):
-        desk.exchange.hold()
-        event_id = desk.submit(symbol="LINK")
+    signal_server.enable("claude")
+    with signal_server.holding("anthropic"):
+        signal_server.exchange.hold()
+        event_id = signal_server.submit(symbol="LINK")
         assert progress() == ("ENQUEUED", "ENRICH")
-        assert [desk.event(event_id)[key] for key in ("enriched", "decisions")] == [None, []]
-        desk.exchange.release()
+        assert [signal_server.event(event_id)[key] for key in ("enriched", "decisions")] == [
+            None,
+            [],
+        ]
+        signal_server.exchange.release()
         eventually(lambda: progress() == ("ENRICHED", "EVALUATE"))
     eventually(lambda: progress() == ("PUBLISHED", "COMPLETE"))
 
 
-def test_a_signal_is_in_the_timeline_of_the_bot_that_is_its_source(desk):
-    desk.enable("deepseek")
-    desk.run_signal(source=(bot_id := unique()))
+def test_a_signal_is_in_the_timeline_of_the_bot_that_is_its_source(signal_server):
+    signal_server.enable("deepseek")
+    signal_server.run_signal(source=(bot_id := unique()))
     names = ("received", "enriched", "model_asked", "model_decided", "published")
-    desk.await_timeline(bot_id, *(f"signal.{name}" for name in names))
+    signal_server.await_timeline(bot_id, *(f"signal.{name}" for name in names))
 
 
-def test_what_real_senders_send_is_taken(desk):
-    desk.enable("chatgpt")
+def test_what_real_senders_send_is_taken(signal_server):
+    signal_server.enable("chatgpt")
     sent = EXAMPLE | {
         "event_type": "close_signal",
         "signal_direction": "Close_Long",
@@ -117,8 +120,10 @@ def test_what_real_senders_send_is_taken(desk):
         "comment": "unknown",
     }
     del sent["liquidation_price"]
-    response = desk.admin.post("/api/v1/signals", content=json.dumps(sent).encode("utf-8-sig"))
-    event = desk.finished(response.json()["event_id"])
+    response = signal_server.admin.post(
+        "/api/v1/signals", content=json.dumps(sent).encode("utf-8-sig")
+    )
+    event = signal_server.finished(response.json()["event_id"])
     assert [event[key] for key in EXAMPLE] == [
         *("CLOSE_SIGNAL", "btc/usdt:usdt", "close_long", 42000.5, 0.1, None, TS, "strategy_alpha")
     ]
@@ -146,16 +151,18 @@ def test_what_real_senders_send_is_taken(desk):
     ],
     ids=lambda value: str(value)[:20],
 )
-def test_an_invalid_signal_is_a_400_that_names_the_field(desk, field, value, message):
-    response = desk.admin.post("/api/v1/signals", content=json.dumps(EXAMPLE | {field: value}))
+def test_an_invalid_signal_is_a_400_that_names_the_field(signal_server, field, value, message):
+    response = signal_server.admin.post(
+        "/api/v1/signals", content=json.dumps(EXAMPLE | {field: value})
+    )
     assert response.status_code == 400
     details = [{"field": field, "message": message}]
     error = {"code": "VALIDATION_ERROR", "message": "Invalid request body", "details": details}
     assert response.json() == {"error": error}
 
 
-def test_every_missing_field_is_listed(desk):
-    details = desk.admin.post("/api/v1/signals", json={}).json()["error"]["details"]
+def test_every_missing_field_is_listed(signal_server):
+    details = signal_server.admin.post("/api/v1/signals", json={}).json()["error"]["details"]
     assert {detail["field"] for detail in details} == set(EXAMPLE) - {"liquidation_price"}
 
 
@@ -178,39 +185,39 @@ def test_every_missing_field_is_listed(desk):
     ],
     ids=lambda value: str(value)[:30],
 )
-def test_errors_have_the_contracts_shape(desk, request_line, body, status, code, message):
+def test_errors_have_the_contracts_shape(signal_server, request_line, body, status, code, message):
     method, path = request_line.split()
-    response = desk.admin.request(method, f"/api/v1{path}", content=body)
+    response = signal_server.admin.request(method, f"/api/v1{path}", content=body)
     assert (response.status_code, list(response.json())) == (status, ["error"])
     assert [response.json()["error"][key] for key in ("code", "message")] == [code, message]
 
 
 @pytest.mark.parametrize("path", ["events", "decisions", "dlq"])
-def test_lists_take_fifty_by_default_and_a_hundred_at_most(desk, path):
-    page = desk.get(f"/api/v1/{path}")
+def test_lists_take_fifty_by_default_and_a_hundred_at_most(signal_server, path):
+    page = signal_server.get(f"/api/v1/{path}")
     assert (list(page), page["limit"], page["offset"]) == (
         ["items", "total", "limit", "offset"],
         50,
         0,
     )
-    assert desk.get(f"/api/v1/{path}", limit=100, offset=2**70)["items"] == []
+    assert signal_server.get(f"/api/v1/{path}", limit=100, offset=2**70)["items"] == []
     for query in ("limit=0", "limit=101", "offset=-1", "since=then", "until=1e99"):
-        response = desk.admin.get(f"/api/v1/{path}?{query}")
+        response = signal_server.admin.get(f"/api/v1/{path}?{query}")
         assert response.status_code == 400
         assert response.json()["error"]["details"][0]["field"] == query.partition("=")[0]
 
 
 @pytest.fixture(scope="module")
-def three(desk):
+def three(signal_server):
     """Three signals, one after another. The last fails."""
-    desk.enable("chatgpt", "claude")
-    desk.providers.behave(
+    signal_server.enable("chatgpt", "claude")
+    signal_server.providers.behave(
         "anthropic", {"decision": "hold", "confidence": 0.3, "size_pct": 0, "reasons": ["wait"]}
     )
     return [
-        desk.run_signal(symbol="ETH-PERP", source="first"),
-        desk.run_signal(symbol="SOL", source="second", event_type="CLOSE_SIGNAL"),
-        desk.run_signal(symbol="NOSUCHCOIN", source="second"),
+        signal_server.run_signal(symbol="ETH-PERP", source="first"),
+        signal_server.run_signal(symbol="SOL", source="second", event_type="CLOSE_SIGNAL"),
+        signal_server.run_signal(symbol="NOSUCHCOIN", source="second"),
     ]
 
 
@@ -231,28 +238,30 @@ def just_before(time):
         ({"status": "ENQUEUED"}, []),
     ],
 )
-def test_event_filters(desk, three, query, expected):
+def test_event_filters(signal_server, three, query, expected):
     period = {
         "since": just_before(three[0]["received_at"]),
         "until": three[2]["timeline"][-1]["timestamp"],
     }
-    page = desk.get("/api/v1/events", **period, **query)
+    page = signal_server.get("/api/v1/events", **period, **query)
     assert [item["event_id"] for item in page["items"]] == [three[n]["event_id"] for n in expected]
     assert page["total"] == len(expected)
 
 
-def test_since_and_until_exclude_their_own_instants_and_take_any_offset(desk, three):
+def test_since_and_until_exclude_their_own_instants_and_take_any_offset(signal_server, three):
     since = datetime.fromisoformat(three[0]["received_at"]).astimezone(timezone(timedelta(hours=9)))
     unencoded = f"/api/v1/events?since={since.isoformat()}&until={three[2]['received_at']}"
-    assert [item["event_id"] for item in desk.get(unencoded)["items"]] == [three[1]["event_id"]]
-    page = desk.get(
-        "/api/v1/events", since=since.isoformat(), limit=1, offset=page_end(desk, since)
+    assert [item["event_id"] for item in signal_server.get(unencoded)["items"]] == [
+        three[1]["event_id"]
+    ]
+    page = signal_server.get(
+        "/api/v1/events", since=since.isoformat(), limit=1, offset=page_end(signal_server, since)
     )
     assert page["items"][0]["event_id"] == three[1]["event_id"]
 
 
-def page_end(desk, since):
-    return desk.get("/api/v1/events", since=since.isoformat())["total"] - 1
+def page_end(signal_server, since):
+    return signal_server.get("/api/v1/events", since=since.isoformat())["total"] - 1
 
 
 @pytest.mark.parametrize(
@@ -266,9 +275,9 @@ def page_end(desk, since):
         ({"min_confidence": 0.79}, []),
     ],
 )
-def test_decision_filters(desk, three, query, expected):
+def test_decision_filters(signal_server, three, query, expected):
     period = {"since": three[0]["received_at"], "until": three[2]["received_at"]}
-    page = desk.get("/api/v1/decisions", **period, **query)
+    page = signal_server.get("/api/v1/decisions", **period, **query)
     assert [(item["symbol"], item["model"]) for item in page["items"]] == expected
     assert page["total"] == len(expected)
     for item in page["items"]:
@@ -290,7 +299,7 @@ def test_decision_filters(desk, three, query, expected):
         "dlq?resolved=perhaps",
     ],
 )
-def test_an_invalid_filter_is_a_400(desk, path):
-    error = desk.admin.get(f"/api/v1/{path}").json()["error"]
+def test_an_invalid_filter_is_a_400(signal_server, path):
+    error = signal_server.admin.get(f"/api/v1/{path}").json()["error"]
     assert error["code"] == "VALIDATION_ERROR"
     assert f"?{error['details'][0]['field']}=" in path

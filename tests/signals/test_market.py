@@ -8,12 +8,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from botplane.adapters.errors import Failed
 from botplane.adapters.market import Market, Paced
 from botplane.adapters.market.clock import Clock
+from botplane.core.errors import Failed
 from botplane.events.signals.values import Enrichment, QualityFlags, Signal
-from tests.support.desk import EXAMPLE
 from tests.support.exchange import Exchange, candle
+from tests.support.signals import EXAMPLE
 from tests.support.waiting import soon
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
@@ -310,7 +310,7 @@ async def test_a_burst_of_many_coins_gets_through_within_the_budget(market, exch
     assert served == [12, 12, 6]
 
 
-async def test_busy_coins_keep_their_prices_and_leave_room_for_a_new_one(market, exchange, time):
+async def test_busy_coins_keep_their_prices_and_leave_budget_for_a_new_one(market, exchange, time):
     for _ in range(58):
         calls = (market.enrich(signal(coin)) for coin in ("BTC", "ETH", "SOL", "kPEPE", "OP"))
         found = await asyncio.gather(*calls)

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botplane.adapters.errors import Failed
 from botplane.adapters.market import Paced
 from botplane.adapters.market.budget import Budget
 from botplane.adapters.market.cache import Cache
@@ -22,6 +21,7 @@ from botplane.adapters.market.replies import (
     read_mids,
 )
 from botplane.adapters.market.symbols import Listing, Symbols
+from botplane.core.errors import Failed
 
 LISTED = ["BTC", "kPEPE", "KAITO", "PERP", "FD", "FDUSD", "OLD", "kDOGS", "DOGS", "BONK", "1INCH"]
 SYMBOLS = Symbols(

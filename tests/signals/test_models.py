@@ -14,9 +14,9 @@ from email.utils import formatdate
 import pytest
 import pytest_asyncio
 
-from botplane.adapters.errors import Failed
 from botplane.adapters.models import DEFAULT_MODEL_IDS, Call, Models, Prompts
-from botplane.adapters.models.scrubbing import one_line, scrub
+from botplane.core.errors import Failed
+from botplane.core.scrubbing import one_line, scrub
 from botplane.events.signals.values import Decision, Enrichment, QualityFlags, Signal
 from tests.support.providers import DECISION, Providers, Raw, said
 from tests.support.waiting import soon
@@ -259,7 +259,7 @@ async def test_a_decision_that_breaks_a_rule_is_malformed(models, providers, pro
 
 
 @on_the_shared_loop
-async def test_a_local_models_thoughts_and_code_fence_are_set_aside(models, providers):
+async def test_a_local_models_thoughts_and_code_fence_are_ignored(models, providers):
     text = f"<think>Hmm.</think>\n```json\n{json.dumps(DECISION)}\n```"
     providers.behave("openai", lambda received: said(received, text))
     assert (await ask(models, "openai", model_id="qwen")).decision == Decision(**DECISION)

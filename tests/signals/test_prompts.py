@@ -5,8 +5,8 @@ from typing import get_args
 
 import pytest
 
-from botplane.adapters.errors import Failed
 from botplane.adapters.models import Prompts
+from botplane.core.errors import Failed
 from botplane.events.signals.values import Action, Decision
 
 

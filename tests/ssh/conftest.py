@@ -3,7 +3,7 @@ from base64 import b64decode
 
 import pytest
 
-from botplane.events.sealing import Sealer
+from botplane.core.log.sealing import Sealer
 from botplane.events.ssh import key_purpose
 from tests.support.backends import free_port
 from tests.support.hosts import LocalHost

@@ -89,7 +89,7 @@ def test_it_is_no_success_while_the_old_key_still_logs_in_and_comments_stay(box)
 STALLING = """
 import asyncio, collections, os
 from botplane.adapters.ssh.connection import Connection
-from botplane.commands.ssh import SshDesk
+from botplane.projections.ssh.repository import SshRepository
 from botplane.consumers.ssh import actions, link
 from botplane.runtime.cli import main
 
@@ -115,7 +115,7 @@ async def rotate(link, *rest, rotate=actions.rotate):
     return await rotate(link, *rest)
 
 actions.rotate = rotate
-for owner, name in ((SshDesk, "change"), (Connection, "run"), (link.Link, "dial")):
+for owner, name in ((SshRepository, "change"), (Connection, "run"), (link.Link, "dial")):
     setattr(owner, name, counting(getattr(owner, name)))
 main()
 """

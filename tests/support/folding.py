@@ -5,10 +5,10 @@ from contextlib import contextmanager
 
 from hypothesis import strategies as st
 
-from botplane.events.base import Message
-from botplane.events.reader import Batch
-from botplane.projections.database import Database
-from botplane.projections.store import Checkpoint, CheckpointMoved, Store, decode
+from botplane.core.log.events import Message
+from botplane.core.log.reader import Batch
+from botplane.core.projecting.database import Database
+from botplane.core.projecting.store import Checkpoint, CheckpointMoved, Store, decode
 
 START_NS = 1_800_000_000 * 10**9
 

@@ -22,7 +22,7 @@ def order(server, chat, status="active", order_id=None, **fields):
     return report(server, "orders", order_id, {"chat_id": chat, "status": status} | fields)
 
 
-def seating(snapshot):
+def slots_of(snapshot):
     """For each worker, the ids of its current and next job."""
     return {
         worker["worker_id"]: tuple(worker[k] and worker[k]["job_id"] for k in ("current", "next"))

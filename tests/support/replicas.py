@@ -3,7 +3,7 @@
 import re
 import secrets
 
-from botplane.events.sealing import new_key
+from botplane.core.log.sealing import new_key
 from botplane.runtime.folder import TOKENS
 from botplane.runtime.settings import Settings
 

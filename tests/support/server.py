@@ -63,11 +63,10 @@ class Server:
 
     preload = (
         "botplane.runtime.cli",
-        "botplane.runtime.cli.remote",
+        "botplane.runtime.cli.server",
         "botplane.runtime.cli.replaying",
         "botplane.runtime.cli.show",
         "botplane.runtime.logs",
-        "botplane.runtime.roles",
         "botplane.runtime.roles",
         "botplane.runtime.up",
         "botplane.adapters.ssh.connection",

@@ -1,13 +1,13 @@
-"""The orchestrator of a process that has none. Wishes stay in the log until a worker has one."""
+"""The orchestrator of a process that has none. Requests stay in the log until a worker has one."""
 
 from typing import Any, NoReturn
 
-from ..errors import Failed
+from ...core.errors import Failed
 
 REASON = "This process has no orchestrator: set BOTPLANE_ORCHESTRATOR=kubernetes"
 
 
-class Absent:
+class NoOrchestrator:
     async def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise Failed("no_orchestrator", REASON, permanent=True)
 

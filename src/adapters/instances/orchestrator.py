@@ -4,14 +4,14 @@ from collections.abc import AsyncGenerator, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
+from ...core.errors import Failed
 from ...events.instances import Pod
-from ..errors import Failed
 
 VOLUMES = ("clawdbot", "homebrew", "clawd", "chrome")
 
 
 @dataclass(frozen=True)
-class Wish:
+class DesiredState:
     """An instance as it should be."""
 
     id: int
@@ -37,9 +37,9 @@ class Wish:
 
 @dataclass(frozen=True)
 class Observed:
-    """How an instance stands against a wish.
+    """How an instance compares with its desired state.
 
-    `starting` until something of the wished revision is up; `stopping` while anything still runs
+    `starting` until something of the desired revision is up; `stopping` while anything still runs
     that should not; `error`, with a cause, when it will not come right without help.
     """
 
@@ -51,13 +51,13 @@ class Observed:
 class Orchestrator(Protocol):
     """Calls raise `Failed`, and nothing else. Those for one name come one at a time."""
 
-    async def apply(self, wish: Wish) -> None:
-        """Have the wish accepted, mending whatever has drifted. If nothing differs, do nothing."""
+    async def apply(self, desired: DesiredState) -> None:
+        """Have the desired state accepted, correcting any drift. If nothing differs, do nothing."""
 
     async def remove(self, id: int, name: str) -> bool:
         """Begin to delete all that the instance has, its data too. True once nothing is left."""
 
-    async def observe(self, wish: Wish) -> Observed: ...
+    async def observe(self, desired: DesiredState) -> Observed: ...
 
     async def watch(self, changed: Callable[[str], None]) -> None:
         """Until cancelled or failing, name each instance whose real state may have changed."""

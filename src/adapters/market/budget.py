@@ -33,7 +33,7 @@ class Budget:
         self._paused_until = now()
 
     def require(self, kind: str, weight: int) -> None:
-        """Raise `Paced`, with the time until there is room, unless there is room now."""
+        """Raise `Paced`, with the time until the budget allows it, unless it does now."""
         now = self._now()
         if now < self._paused_until:
             raise Paced("Waiting after the exchange answered 429", self._paused_until - now)

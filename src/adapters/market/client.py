@@ -6,7 +6,7 @@ from typing import Any
 
 import httpx
 
-from ..errors import Failed
+from ...core.errors import Failed
 from ..retry_after import seconds_in
 from .budget import Budget, Charge
 from .cache import Cache

@@ -1,6 +1,6 @@
 """How a look at the market fails. No message repeats the address or a reply."""
 
-from ..errors import Failed
+from ...core.errors import Failed
 
 RATE_LIMITED = "RATE_LIMITED"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from ...core.errors import Failed
 from ...events.signals.values import (
     Derivatives,
     Enrichment,
@@ -10,7 +11,6 @@ from ...events.signals.values import (
     QualityFlags,
     Signal,
 )
-from ..errors import Failed
 from .clock import Clock
 from .errors import RATE_LIMITED, Paced, provider_error, unknown_symbol
 from .feed import INTERVALS, Feed

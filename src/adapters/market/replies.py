@@ -12,7 +12,7 @@ from pydantic import (
     WrapValidator,
 )
 
-from ...events.inputs import NO_BOOLEAN
+from ...core.log.inputs import NO_BOOLEAN
 from .errors import provider_error
 
 T = TypeVar("T")

@@ -18,8 +18,8 @@ from pydantic_ai.messages import (
 from pydantic_ai.models import ModelRequestParameters
 from pydantic_ai.output import OutputObjectDefinition
 
+from ...core.errors import Failed
 from ...events.signals.values import Provider, Shown
-from ..errors import Failed
 from .call import DEFAULT_MODEL_IDS, Call
 from .decisions import schema
 from .dialects.base import Dialect

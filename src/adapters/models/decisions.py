@@ -3,11 +3,11 @@
 import re
 from typing import Any
 
-from ...events.errors import Invalid
-from ...events.inputs import parse
+from ...core.errors import Invalid
+from ...core.log.inputs import parse
+from ...core.scrubbing import without_whole
 from ...events.signals.values import Decision
 from .failures import failure
-from .scrubbing import without_whole
 
 MAX_BYTES = 32 * 1024
 

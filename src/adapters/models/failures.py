@@ -8,7 +8,7 @@ from contextlib import suppress
 from http.client import responses
 from typing import Any
 
-from ..errors import Failed
+from ...core.errors import Failed
 from ..retry_after import seconds_in
 
 PERMANENT = {"TRUNCATED", "REFUSED", "AUTH_FAILED", "QUOTA_EXHAUSTED", "BAD_REQUEST", "BAD_PROMPT"}

@@ -6,13 +6,13 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
+from ...core.errors import Failed
+from ...core.scrubbing import one_line, without_whole
 from ...events.signals.values import Answer, Enrichment, Provider, Shown, Signal
-from ..errors import Failed
 from .call import Call
 from .decisions import read_decision
 from .failures import failure
 from .prompts import Prompts, as_data
-from .scrubbing import one_line, without_whole
 
 if TYPE_CHECKING:
     from .client import Client

@@ -5,8 +5,8 @@ import stat
 from functools import cache
 from pathlib import Path
 
+from ...core.errors import Failed
 from ...events.signals.values import Enrichment, Signal
-from ..errors import Failed
 
 MAX_BYTES = 64 * 1024
 

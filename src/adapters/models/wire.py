@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import httpx2
 
-from ..errors import Failed
+from ...core.errors import Failed
 from .failures import failure, http_failure
 
 MAX_REPLY_BYTES = 1024 * 1024

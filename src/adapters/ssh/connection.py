@@ -6,9 +6,8 @@ from contextlib import asynccontextmanager, suppress
 
 import asyncssh
 
-from ...events.errors import printable
+from ...core.errors import Failed, printable
 from ...events.ssh import Target
-from ..errors import Failed
 from .keys import fingerprint
 
 CONNECT_SECONDS = 10

@@ -7,7 +7,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization as forms
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from ...events.sealing import CannotUnseal, Sealer
+from ...core.log.sealing import CannotUnseal, Sealer
 from ...events.ssh import Key, key_purpose
 
 _PUBLIC = (forms.Encoding.OpenSSH, forms.PublicFormat.OpenSSH)

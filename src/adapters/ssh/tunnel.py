@@ -6,8 +6,8 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
+from ...core.errors import Failed
 from ...events.ssh import TunnelStatus
-from ..errors import Failed
 
 if TYPE_CHECKING:
     from .connection import Connection

@@ -10,28 +10,26 @@ from functools import partial
 
 import structlog
 
-from ...adapters.errors import Failed
 from ...adapters.market import Market, Paced
-from ...adapters.models import Models, baseline
-from ...commands.runner import Commands
-from ...commands.signals import pipeline as decisions
-from ...commands.signals.calls import call_for
-from ...events.base import Event, Recorded
-from ...events.errors import Unavailable
-from ...events.sealing import Sealer
+from ...adapters.models import Models, baseline, call_for
+from ...core.errors import Failed, Unavailable
+from ...core.log.events import Event, Recorded
+from ...core.log.reactor import Reactor, RetryLater
+from ...core.log.runner import RuleRunner
+from ...core.log.sealing import Sealer
+from ...core.projecting.history import History
 from ...events.signals import pipeline
 from ...events.signals.models import BASELINE, MODEL_NAMES, PROVIDERS
 from ...events.signals.pipeline import CHOOSE, ENRICH, SIGNALS, signal_subject
-from ...projections.history import History
 from ...projections.signals.configs import ModelConfigs
 from ...projections.signals.state import SignalState
-from ..reactor import Later, Reactor
+from ...rules.signals import pipeline as rules
 from .metrics import PipelineMetrics
 
 logger = structlog.get_logger()
 
 Conclusion = Callable[[SignalState], Sequence[Event]]
-"""What an attempt found, as a decision that can be made again on newer state."""
+"""What an attempt found, as a rule that can be run again on newer state."""
 
 _ENRICHING_AT_ONCE = 32
 _TRIES_TO_RECORD = 5
@@ -40,7 +38,7 @@ _PATIENCE = timedelta(minutes=10)
 
 @dataclass(frozen=True)
 class Pipeline:
-    commands: Commands
+    runner: RuleRunner
     signals: History[SignalState]
     configs: ModelConfigs
     sealer: Sealer
@@ -48,8 +46,8 @@ class Pipeline:
     models: Models
     with_baseline: bool
     calls_at_once: int
-    guards: decisions.Guards
-    retries: decisions.Retries
+    guards: rules.Guards
+    retries: rules.Retries
     metrics: PipelineMetrics
 
     def reactors(self) -> list[Reactor]:
@@ -73,7 +71,7 @@ class Pipeline:
         if not signal.awaits(task, trigger.seq):
             return
         if (due := signal.tasks[task].retry_at) and due > _now():
-            raise Later((due - _now()).total_seconds())
+            raise RetryLater((due - _now()).total_seconds())
 
         conclude = await self._attempt(task, signal, patient=_now() - trigger.time < _PATIENCE)
         events = await self._record(
@@ -81,7 +79,7 @@ class Pipeline:
         )
         for event in events:
             if isinstance(event, pipeline.AttemptFailed):
-                raise Later((event.retry_at - _now()).total_seconds())
+                raise RetryLater((event.retry_at - _now()).total_seconds())
             if isinstance(event, pipeline.DeadLettered):
                 about = {"event_id": event.event_id, "task": event.task}
                 logger.warning("dead letter", **about, code=event.reason_code, reason=event.message)
@@ -92,7 +90,7 @@ class Pipeline:
             if task == ENRICH:
                 conclusion = await self._enrich(signal)
             elif task == CHOOSE:
-                conclusion = partial(decisions.choose, models=await self._enabled(), now=_now())
+                conclusion = partial(rules.choose, models=await self._enabled(), now=_now())
             else:
                 conclusion = await self._ask(task, signal)
         except Unavailable:
@@ -100,31 +98,31 @@ class Pipeline:
         except Exception as error:
             if isinstance(error, Paced) and patient:  # our own budget: no failure of the signal's
                 self.metrics.attempted(task, "PACED", time.perf_counter() - started)
-                raise Later(error.retry_after or 1) from None
+                raise RetryLater(error.retry_after or 1) from None
             failure = _as_failure(error)
             self.metrics.attempted(task, failure.code, time.perf_counter() - started)
             jitter, now = random.random(), _now()
-            return lambda state: decisions.fail(state, task, failure, self.retries, jitter, now)
+            return lambda state: rules.fail(state, task, failure, self.retries, jitter, now)
         self.metrics.attempted(task, "OK", time.perf_counter() - started)
         return conclusion
 
     async def _enrich(self, signal: SignalState) -> Conclusion:
         assert signal.received
         submitted = signal.received.signal
-        if not (objection := self.guards.against_age(submitted, _now())):
+        if not (rejection := self.guards.against_age(submitted, _now())):
             enrichment = await self.market.enrich(submitted)
-            if not (objection := self.guards.against_drift(enrichment)):
+            if not (rejection := self.guards.against_drift(enrichment)):
                 models = await self._enabled()
-                return partial(decisions.enrich, enrichment=enrichment, models=models, now=_now())
-        return partial(decisions.reject, objection=objection, now=_now())
+                return partial(rules.enrich, enrichment=enrichment, models=models, now=_now())
+        return partial(rules.reject, rejection=rejection, now=_now())
 
     async def _enabled(self) -> list[str]:
         return [*await self.configs.enabled(), *([BASELINE] if self.with_baseline else [])]
 
     async def _ask(self, model: str, signal: SignalState) -> Conclusion:
-        submitted, enrichment = decisions.as_of(signal, _now())
-        if objection := self.guards.against_age(submitted, _now()):
-            raise Failed(objection.code, objection.reason, permanent=True)
+        submitted, enrichment = rules.as_of(signal, _now())
+        if rejection := self.guards.against_age(submitted, _now()):
+            raise Failed(rejection.code, rejection.reason, permanent=True)
         if model == BASELINE and self.with_baseline:
             answer = baseline(submitted, enrichment)
         elif config := (await self.configs.enabled()).get(model):
@@ -132,14 +130,14 @@ class Pipeline:
             answer = await self.models.ask(call, submitted, enrichment)
         else:
             raise Failed("MODEL_DISABLED", "The model is no longer enabled", permanent=True)
-        return partial(decisions.decide, model=model, answer=answer, now=_now())
+        return partial(rules.decide, model=model, answer=answer, now=_now())
 
     async def _record(self, subject: str, conclude: Conclusion) -> Sequence[Event]:
         """An answer was paid for, so it is held through a short stall of the log."""
         tries = 0
         while True:
             try:
-                outcome = await self.commands.execute(self.signals, subject, conclude)
+                outcome = await self.runner.execute(self.signals, subject, conclude)
             except Unavailable:
                 if (tries := tries + 1) == _TRIES_TO_RECORD:
                     raise

@@ -4,25 +4,25 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 
-from ...adapters.errors import Failed
 from ...adapters.ssh import authorized_keys, keys
-from ...commands.ssh import Reply
+from ...core.errors import Failed
 from ...events import ssh
 from ...events.ssh import Actor
+from ...rules.ssh import Reply
 from .link import SYSTEM, Link, milliseconds_since
 
 Deliver = Callable[[int], Awaitable[None]]
 """Makes sure that the instance, if it restarts, comes back with the keys that the log has now."""
 
 _COMMAND_SECONDS = 10
-_TIDY_PAUSE = 300
+_REMOVAL_PAUSE = 300
 
 
 async def test(link: Link, actor: Actor) -> Reply:
     """On a connection of its own, so that it proves a login and disturbs no tunnel."""
     started = time.monotonic()
     try:
-        (await link.dial((await link.desk.setups.of(link.instance.id)).keys)).close()
+        (await link.dial((await link.repository.setups.of(link.instance.id)).keys)).close()
     except Failed as failure:
         await link.audit_failure(failure, actor, started)
         error = f"SSH connection failed: {failure.message}"
@@ -51,17 +51,22 @@ async def reconnect(link: Link, actor: Actor) -> Reply:
 async def rotate(link: Link, actor: Actor, deliver: Deliver) -> Reply:
     """Every key that may be on the host is in the log, and is offered, until it is off the host.
 
-    So whichever step this ends after, one of them works, and `tidy` finishes or undoes the rest.
+    So whichever step this ends after, one of them works, and `remove_spare_keys` does the rest.
     """
     if not (link.connection and link.connection.is_open):
         return Reply(connected=False)
-    desk, instance, started = link.desk, link.instance, time.monotonic()
-    path, new = link.connection.target.authorized_keys_path, keys.generate(instance.id, desk.sealer)
+    repository, instance, started = link.repository, link.instance, time.monotonic()
+    path, new = (
+        link.connection.target.authorized_keys_path,
+        keys.generate(instance.id, repository.sealer),
+    )
     try:
         with _step("remove what an earlier rotation left"):
-            await tidy(link, deliver)
-        setup = await desk.change(instance, lambda _: [ssh.KeyAdded(**instance.about, key=new)])
-        link.tidy_after = 0
+            await remove_spare_keys(link, deliver)
+        setup = await repository.change(
+            instance, lambda _: [ssh.KeyAdded(**instance.about, key=new)]
+        )
+        link.remove_after = 0
         with _step("give the new key to the orchestrator"):
             await deliver(instance.id)
         with _step("append new key to authorized_keys"):
@@ -75,12 +80,12 @@ async def rotate(link: Link, actor: Actor, deliver: Deliver) -> Reply:
         return Reply(error=f"Key rotation failed: {failure.message}")
 
     activated = ssh.KeyActivated(**instance.about, fingerprint=new.fingerprint)
-    await desk.change(instance, lambda _: [activated])
+    await repository.change(instance, lambda _: [activated])
     await link.audit("key_rotation", f"SSH key rotated to {new.fingerprint}", actor, started)
     await link.disconnect("Closed to use the new key", actor)
     try:
         await link.connect(actor)
-        await tidy(link, deliver)
+        await remove_spare_keys(link, deliver)
     except Failed as failure:
         link.wake.set()
         return Reply(
@@ -89,9 +94,9 @@ async def rotate(link: Link, actor: Actor, deliver: Deliver) -> Reply:
     return Reply()
 
 
-async def tidy(link: Link, deliver: Deliver) -> None:
+async def remove_spare_keys(link: Link, deliver: Deliver) -> None:
     """Take the spare keys off the host, once a login has proved the current key by itself."""
-    setup = await link.desk.setups.of(link.instance.id)
+    setup = await link.repository.setups.of(link.instance.id)
     if not (setup.key and setup.spares and link.connection):
         return
     path, spares = link.connection.target.authorized_keys_path, [key.public for key in setup.spares]
@@ -110,20 +115,20 @@ async def tidy(link: Link, deliver: Deliver) -> None:
     dropped = [
         ssh.KeyDropped(**link.instance.about, fingerprint=k.fingerprint) for k in setup.spares
     ]
-    await link.desk.change(link.instance, lambda _: dropped)
+    await link.repository.change(link.instance, lambda _: dropped)
     await deliver(link.instance.id)
 
 
-async def tidy_now_and_then(link: Link, deliver: Deliver) -> None:
-    """A failure is audited when it is news, and tried again only after a while."""
-    if time.monotonic() < link.tidy_after:
+async def remove_spare_keys_if_due(link: Link, deliver: Deliver) -> None:
+    """A failure is audited when it is a new one, and tried again only after a while."""
+    if time.monotonic() < link.remove_after:
         return
     try:
-        await tidy(link, deliver)
+        await remove_spare_keys(link, deliver)
     except Failed as failure:
-        link.tidy_after = time.monotonic() + _TIDY_PAUSE
-        if failure.message != link.tidy_failure:
-            link.tidy_failure = failure.message
+        link.remove_after = time.monotonic() + _REMOVAL_PAUSE
+        if failure.message != link.removal_failure:
+            link.removal_failure = failure.message
             await link.audit(
                 "key_rotation", f"A spare key is not removed yet: {failure.message}", SYSTEM
             )

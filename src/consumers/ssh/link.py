@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
-from ...adapters.errors import Failed
 from ...adapters.ssh.tunnel import Tunnel
-from ...commands.ssh import SshDesk
+from ...core.errors import Failed
+from ...core.log.sealing import CannotUnseal
 from ...events import ssh
-from ...events.sealing import CannotUnseal
 from ...events.ssh import Actor, AuditType, Key, LinkStatus, State, Target, status_subject
-from ...projections.instances.registry import Instance
+from ...projections.instances.state import Instance
 from ...projections.ssh.links import Sample
+from ...projections.ssh.repository import SshRepository
 
 if TYPE_CHECKING:
     from ...adapters.ssh.connection import Connection
@@ -26,12 +26,12 @@ LONGEST_PAUSE = 16
 SLOW_PAUSE = 60
 
 
-class Dispossessed(Exception):
+class ClaimLost(Exception):
     """Another worker holds the connection now."""
 
 
 @dataclass(frozen=True)
-class Upkeep:
+class LinkSettings:
     check_seconds: float
     tunnels: Mapping[str, int]
 
@@ -55,17 +55,21 @@ class Link:
     """Whoever calls it holds `turn`, so that checks and actions never overlap."""
 
     def __init__(
-        self, desk: SshDesk, upkeep: Upkeep, instance: Instance, status: LinkStatus
+        self,
+        repository: SshRepository,
+        settings: LinkSettings,
+        instance: Instance,
+        status: LinkStatus,
     ) -> None:
-        self.desk = desk
+        self.repository = repository
         self.instance = instance
         self.status = status
         self.turn = asyncio.Lock()
         self.wake = asyncio.Event()
         self.connection: Connection | None = None
-        self.tidy_after = 0.0
-        self.tidy_failure = ""
-        self._upkeep = upkeep
+        self.remove_after = 0.0
+        self.removal_failure = ""
+        self._settings = settings
         self._tunnels: list[Tunnel] = []
         self.target: Target | None = None
         self._failures = 0
@@ -75,18 +79,18 @@ class Link:
         """Check the connection, or try to make it. Gives the seconds until the next step."""
         await self.aim_at(target)
         if self.connection:
-            return self._upkeep.check_seconds if await self.check() else backoff(1)[1]
+            return self._settings.check_seconds if await self.check() else backoff(1)[1]
         try:
             await self.connect(SYSTEM)
         except Failed:
             return backoff(self._failures)[1]
-        return self._upkeep.check_seconds
+        return self._settings.check_seconds
 
     async def aim_at(self, target: Target) -> None:
         if target != self.target:
             await self.disconnect("The target changed", SYSTEM)
             self.target, self._failures, self._last_failure = target, 0, ""
-            self.tidy_after = 0
+            self.remove_after = 0
             await self.save("connecting")
 
     async def dial(self, keys: Sequence[Key]) -> "Connection":
@@ -94,12 +98,12 @@ class Link:
         module = await asyncio.to_thread(
             importlib.import_module, "...adapters.ssh.connection", __package__
         )
-        target, desk = self.target, self.desk
+        target, repository = self.target, self.repository
         assert target
-        pinned = (await desk.setups.of(self.instance.id)).pinned(target)
+        pinned = (await repository.setups.of(self.instance.id)).pinned(target)
         try:
             private = [
-                desk.sealer.unseal(k.private, ssh.key_purpose(self.instance.id)) for k in keys
+                repository.sealer.unseal(k.private, ssh.key_purpose(self.instance.id)) for k in keys
             ]
         except CannotUnseal as error:
             raise Failed("KEY_UNREADABLE", str(error)) from None
@@ -109,7 +113,7 @@ class Link:
                 await connection.open(private)
             finally:
                 await self._pin(connection)
-            await connection.run("true", self._upkeep.patience)  # a login alone is of no use
+            await connection.run("true", self._settings.patience)  # a login alone is of no use
         except BaseException:
             connection.close()
             raise
@@ -117,21 +121,23 @@ class Link:
 
     async def _pin(self, connection: "Connection") -> None:
         target, host_key = connection.target, connection.host_key
-        if host_key and not self.desk.setups.latest(self.instance.id).pinned(target):
+        if host_key and not self.repository.setups.latest(self.instance.id).pinned(target):
             seen = {"identity": target.identity, "host_key": host_key}
             pin = ssh.HostKeyPinned(**self.instance.about, **seen)
-            await self.desk.change(
+            await self.repository.change(
                 self.instance, lambda setup: [] if setup.pinned(target) else [pin]
             )
 
     async def connect(self, actor: Actor) -> None:
         started = time.monotonic()
         try:
-            self.connection = await self.dial((await self.desk.setups.of(self.instance.id)).keys)
+            self.connection = await self.dial(
+                (await self.repository.setups.of(self.instance.id)).keys
+            )
         except Failed as failure:
             self._failures += 1
             state, _ = backoff(self._failures)
-            # Our own tries are audited when they bring news, and a person's always.
+            # Our own tries are audited when they fail in a new way, and a person's always.
             if actor != SYSTEM or failure.message != self._last_failure or self._failures == TRIES:
                 await self.audit_failure(failure, actor, started)
             self._last_failure = failure.message
@@ -141,7 +147,7 @@ class Link:
         again = self.status.state != "connecting" and self.status.connected_at is not None
         self._failures, self._last_failure = 0, ""
         await self.audit("connection", "SSH connection established successfully", actor, started)
-        for service, port in [] if self._tunnels else self._upkeep.tunnels.items():
+        for service, port in [] if self._tunnels else self._settings.tunnels.items():
             await (tunnel := Tunnel(service, port, lambda: self.connection)).open()
             self._tunnels.append(tunnel)
         await self.probe_tunnels()
@@ -152,7 +158,7 @@ class Link:
         assert self.connection
         started, status = time.monotonic(), self.status
         try:
-            await self.connection.run("true", self._upkeep.patience)
+            await self.connection.run("true", self._settings.patience)
         except Failed as failure:
             await self.audit(
                 "health_check", f"Health check failed: {failure.message}", SYSTEM, started
@@ -170,7 +176,7 @@ class Link:
 
     async def probe_tunnels(self) -> list[ssh.TunnelStatus]:
         before = [tunnel.status.last_error for tunnel in self._tunnels]
-        await asyncio.gather(*(tunnel.probe(self._upkeep.patience) for tunnel in self._tunnels))
+        await asyncio.gather(*(tunnel.probe(self._settings.patience) for tunnel in self._tunnels))
         after = [tunnel.status for tunnel in self._tunnels]
         for error, now in zip(before, after, strict=True):
             if now.last_error != error:
@@ -200,7 +206,7 @@ class Link:
 
     async def audit(self, kind: AuditType, details: str, actor: Actor, started: float = 0) -> None:
         duration = milliseconds_since(started) if started else 0
-        await self.desk.audit(self.instance, kind, details, actor, duration)
+        await self.repository.audit(self.instance, kind, details, actor, duration)
 
     async def audit_failure(self, failure: Failed, actor: Actor, started: float) -> None:
         kind: AuditType = "connection_failed"
@@ -209,7 +215,7 @@ class Link:
         await self.audit(kind, f"SSH connection failed: {failure.message}", actor, started)
 
     async def save(self, state: State, **changes: Any) -> None:
-        """Raises `Dispossessed` rather than write over another worker's claim."""
+        """Raises `ClaimLost` rather than write over another worker's claim."""
         held = self.status
         status = moved(held, state).model_copy(
             update={"tunnels": [tunnel.status for tunnel in self._tunnels], **changes}
@@ -217,10 +223,12 @@ class Link:
 
         def if_ours(sample: Sample) -> list[LinkStatus]:
             if sample.status.owner != held.owner:
-                raise Dispossessed
+                raise ClaimLost
             return [status]
 
-        await self.desk.commands.execute(self.desk.links, status_subject(self.instance.id), if_ours)
+        await self.repository.runner.execute(
+            self.repository.links, status_subject(self.instance.id), if_ours
+        )
         self.status = status
 
 

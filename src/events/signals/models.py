@@ -1,7 +1,7 @@
 """The models that judge signals, and how each is configured."""
 
-from ..base import Event, Value, own_stream
-from ..sealing import Sealed
+from ...core.log.events import Event, Value, own_stream
+from ...core.log.sealing import Sealed
 from .values import Provider
 
 PROVIDERS: dict[str, Provider] = {

@@ -8,8 +8,8 @@ import hashlib
 import uuid
 from typing import Literal
 
-from ..base import Event, own_stream
-from ..inputs import Instant
+from ...core.log.events import Event, own_stream
+from ...core.log.inputs import Instant
 from .values import Answer, Enrichment, EventType, Signal
 
 ENRICH = "enrich"

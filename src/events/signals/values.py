@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from ..base import Value
-from ..inputs import AS_LOWER, AS_UPPER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
+from ...core.log.events import Value
+from ...core.log.inputs import AS_LOWER, AS_UPPER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
 
 EventType = Annotated[Literal["OPEN_SIGNAL", "CLOSE_SIGNAL"], AS_UPPER]
 Direction = Annotated[Literal["long", "short", "close_long", "close_short"], AS_LOWER]

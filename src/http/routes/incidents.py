@@ -5,19 +5,22 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from ...commands import fleet, incidents
+from ...core.log.inputs import NO_BOOLEAN, Instant
 from ...events.fleet import BotId, bot_subject
-from ...events.incidents import DOCKET, Kind
-from ...events.inputs import NO_BOOLEAN, Instant
+from ...events.incidents import INCIDENTS_SUBJECT, Kind
 from ...projections.fleet.queries import unrecorded_heartbeat
+from ...projections.fleet.registry import BotRegistry
 from ...projections.incidents import tables
+from ...projections.incidents.registry import IncidentRegistry
 from ...projections.incidents.tables import IncidentFilter, Status
+from ...rules import fleet
+from ...rules.incidents import incidents
 from ..access import ADMIN
 from ..credentials import Principal
 from ..endpoint import Page, Paging, Routes
 from ..fields import Number
 from ..plane import Plane
-from .fleet import MISSING, STORED, existing_bot
+from .fleet.bots import MISSING, STORED, existing_bot
 
 routes = Routes("Incidents")
 
@@ -37,7 +40,7 @@ class Incident(BaseModel):
 
 
 def _shown(plane: Plane, row: Any) -> Incident:
-    bot, _ = plane.roster.known(bot_subject(row["bot_id"]))
+    bot, _ = plane[BotRegistry].known(bot_subject(row["bot_id"]))
     return Incident(**row, muted=bot.is_muted(datetime.now(UTC)))
 
 
@@ -48,7 +51,7 @@ class IncidentsQuery(IncidentFilter, Paging):
 @routes("GET", "/api/v1/incidents", access=ADMIN, quiet=True)
 async def list_incidents(plane: Plane, query: IncidentsQuery) -> Page[Incident]:
     """List incidents, newest first."""
-    await plane.roster.catch_up()
+    await plane[BotRegistry].catch_up()
     rows, total = await tables.list_incidents(plane.views, query, query.limit, query.offset)
     return query.of([_shown(plane, row) for row in rows], total)
 
@@ -62,9 +65,9 @@ async def list_incidents(plane: Plane, query: IncidentsQuery) -> Page[Incident]:
 async def acknowledge_incident(plane: Plane, principal: Principal, incident_id: Number) -> Incident:
     """Stop the reminders about an incident. It stays open until the trouble is over."""
     await plane.execute(
-        plane.dockets,
-        DOCKET,
-        lambda docket: incidents.acknowledge(docket, incident_id, principal.name),
+        plane[IncidentRegistry],
+        INCIDENTS_SUBJECT,
+        lambda state: incidents.acknowledge(state, incident_id, principal.name),
     )
     return _shown(plane, await tables.find_incident(plane.views, incident_id))
 
@@ -92,10 +95,10 @@ async def get_mute(plane: Plane, bot_id: BotId) -> Mute:
 @routes("POST", "/api/v1/bots/{bot_id}/mute", access=ADMIN, also=MISSING)
 async def mute_bot(plane: Plane, principal: Principal, bot_id: BotId, body: Muting) -> Mute:
     """Send no alerts about a bot. Its incidents are still recorded."""
-    heard_at = await unrecorded_heartbeat(plane.views, plane.roster, bot_id)
+    heard_at = await unrecorded_heartbeat(plane.views, plane[BotRegistry], bot_id)
     until = datetime.now(UTC) + timedelta(seconds=body.seconds) if body.seconds else None
-    await plane.decide(
-        plane.roster,
+    await plane.record(
+        plane[BotRegistry],
         bot_subject(bot_id),
         lambda bot: fleet.mute(bot, bot_id, heard_at, until, principal.name),
     )
@@ -106,7 +109,9 @@ async def mute_bot(plane: Plane, principal: Principal, bot_id: BotId, body: Muti
 async def unmute_bot(plane: Plane, principal: Principal, bot_id: BotId) -> Mute:
     """Send alerts about a bot again, also for incidents that opened while it was muted."""
     await existing_bot(plane, bot_id)
-    await plane.decide(
-        plane.roster, bot_subject(bot_id), lambda bot: fleet.unmute(bot, bot_id, principal.name)
+    await plane.record(
+        plane[BotRegistry],
+        bot_subject(bot_id),
+        lambda bot: fleet.unmute(bot, bot_id, principal.name),
     )
     return Mute(bot_id=bot_id, muted=False, until=None)

@@ -8,8 +8,8 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
-from ...events import exact
-from .ledger import Holding
+from ...core.log import exact
+from .state import SubscribedAccount
 
 _NAMESPACE = uuid.UUID("6f1d5a52-8a0c-4f0e-9b55-0b7c1f2a6e31")
 
@@ -57,34 +57,36 @@ class BotData(Camel):
     user_broker_accounts: list[UserBrokerAccount]
 
 
-def bot_data(slug: str, life: int, holdings: Sequence[Holding], saved: Mapping[str, str]) -> str:
+def bot_data(
+    slug: str, life: int, live: Sequence[SubscribedAccount], saved: Mapping[str, str]
+) -> str:
     """`BotData` as JSON, with each state exactly as it was saved."""
-    accounts = [_account(holding) for holding in holdings]
+    accounts = [_account(subscribed) for subscribed in live]
     bot_id = derived_id("bot", f"{life} {slug}")
     body = BotData(bot_id=bot_id, bot_slug=slug, user_broker_accounts=accounts).model_dump(
         by_alias=True
     )
-    for account, holding in zip(body["userBrokerAccounts"], holdings, strict=True):
+    for account, subscribed in zip(body["userBrokerAccounts"], live, strict=True):
         for ticker in account["userBotTickers"].values():  # which `exact` would walk, slowly
             config = json.dumps(ticker["extraConfig"], ensure_ascii=False, separators=(",", ":"))
             ticker["extraConfig"] = exact.Verbatim(config)
         account["botState"] = {
             symbol: exact.Verbatim(saved.get(held.id, "{}"))
-            for symbol, held in holding.subscription.tickers.items()
+            for symbol, held in subscribed.subscription.tickers.items()
         }
     return exact.dumps(body)
 
 
-def _account(holding: Holding) -> UserBrokerAccount:
-    account = holding.account
+def _account(subscribed: SubscribedAccount) -> UserBrokerAccount:
+    account = subscribed.account
     return UserBrokerAccount(
-        id=holding.account_id,
+        id=subscribed.account_id,
         account_number=account.account_number,
         user=AccountUser(
             id=derived_id("user", account.user_email.lower()), email=account.user_email
         ),
         authorization=Authorization(
-            id=derived_id("authorization", holding.account_id),
+            id=derived_id("authorization", subscribed.account_id),
             access_token=account.access_token,
             broker=account.broker,
         ),
@@ -96,6 +98,6 @@ def _account(holding: Holding) -> UserBrokerAccount:
                 quantity=ticker.quantity,
                 extra_config=ticker.extra_config,
             )
-            for symbol, ticker in holding.subscription.tickers.items()
+            for symbol, ticker in subscribed.subscription.tickers.items()
         },
     )

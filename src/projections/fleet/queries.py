@@ -22,13 +22,13 @@ from sqlalchemy import (
     union,
 )
 
+from ...core.log.inputs import AS_LOWER, AS_UPPER, Instant
+from ...core.projecting.projection import Time
+from ...core.projecting.views import MAX_OFFSET, Views
+from ...core.projecting.writer import among
 from ...events.fleet import Heartbeat, Label, Sighting, bot_subject
-from ...events.inputs import AS_LOWER, AS_UPPER, Instant
-from ..base import Time
 from ..instances.tables import managed
-from ..views import MAX_OFFSET, Views
-from ..writer import among
-from .roster import Roster
+from .registry import BotRegistry
 from .tables import FLEET, HEARTBEATS, LABELS, bots, latest
 
 _LONG_AGO = datetime.fromtimestamp(0, UTC)
@@ -221,17 +221,17 @@ async def find_bot(views: Views, bot_id: str, stale_before: datetime) -> Bot | N
     return Bot(**row, clock_skew_seconds=skew)
 
 
-async def unrecorded_heartbeat(views: Views, roster: Roster, bot_id: str) -> datetime | None:
+async def unrecorded_heartbeat(views: Views, registry: BotRegistry, bot_id: str) -> datetime | None:
     """When a bot was heard from, if it is so new that only its samples know it."""
-    bot, _ = await roster.load(bot_subject(bot_id))
+    bot, _ = await registry.load(bot_subject(bot_id))
     found = None if bot.known else await find_bot(views, bot_id, _LONG_AGO)
     return found.last_seen if found else None
 
 
-async def is_listed(views: Views, roster: Roster, bot_id: str) -> bool:
+async def is_listed(views: Views, registry: BotRegistry, bot_id: str) -> bool:
     """For a bot that the log has recorded, this needs no database."""
-    heard_at = await unrecorded_heartbeat(views, roster, bot_id)
-    return heard_at is not None or roster.known(bot_subject(bot_id))[0].known
+    heard_at = await unrecorded_heartbeat(views, registry, bot_id)
+    return heard_at is not None or registry.known(bot_subject(bot_id))[0].known
 
 
 _has_instance = [
@@ -247,7 +247,7 @@ _claimants = (
 )
 
 
-async def claimants(views: Views, instance_id: str) -> list[str]:
+async def bots_reporting(views: Views, instance_id: str) -> list[str]:
     """Up to two of the bots whose last heartbeat gave this instance id."""
     await views.catch_up(HEARTBEATS, FLEET)
     return [row["bot_id"] for row in await views.rows(_claimants, {"instance_id": instance_id})]

@@ -6,10 +6,10 @@ from typing import Any
 
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Index, Text
 
+from ...core.log.events import Recorded
+from ...core.projecting.projection import Bytewise, Projection, Time
+from ...core.projecting.writer import Row, Writer
 from ...events import fleet
-from ...events.base import Recorded
-from ..base import Bytewise, Projection, Time
-from ..writer import Row, Writer
 
 LABELS = (
     "instance_id",

@@ -6,15 +6,15 @@ from typing import Annotated, Literal
 from pydantic import BaseModel
 from sqlalchemy import BigInteger, Column, Index, Text
 
+from ...core.log.events import Event, Recorded
+from ...core.log.inputs import AS_LOWER
+from ...core.projecting.filters import equal
+from ...core.projecting.projection import Bytewise, Projection, Time
+from ...core.projecting.views import Views
+from ...core.projecting.writer import Row, Writer
 from ...events import incidents as events
-from ...events.base import Event, Recorded
 from ...events.fleet import BotId
 from ...events.incidents import IncidentEvent, Kind
-from ...events.inputs import AS_LOWER
-from ..base import Bytewise, Projection, Time
-from ..filters import equal
-from ..views import Views
-from ..writer import Row, Writer
 
 INCIDENTS = Projection("incidents", events.INCIDENTS, version=1)
 

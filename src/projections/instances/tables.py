@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from sqlalchemy import Boolean, Column
 
+from ...core.log.events import Event, Recorded
+from ...core.projecting.projection import Bytewise, Projection, Time
+from ...core.projecting.writer import Writer
 from ...events import instances
-from ...events.base import Event, Recorded
-from ..base import Bytewise, Projection, Time
-from ..writer import Writer
 
 INSTANCES = Projection("instances", instances.INSTANCES, version=1)
 
@@ -28,7 +28,7 @@ _STOPPED: dict[type[Event], bool] = {
 
 
 @INSTANCES.fold
-async def note_wishes(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
+async def note_requests(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
     rows = {
         r.event.bot: {"bot_id": r.event.bot, "stopped": _STOPPED[type(r.event)], "since": r.time}
         for r in batch

@@ -1,1 +1,1 @@
-"""Jobs and orders, and the board that shows who is working on what."""
+"""Jobs and orders, and the snapshots that show which slot is on which job."""

@@ -6,16 +6,16 @@ from typing import Any
 
 from sqlalchemy import text
 
-from ..views import Views
-from .snapshot import ActiveOrder, Standing, TaskStatus, deal
+from ...core.projecting.views import Views
+from .snapshot import ActiveOrder, TaskStatus, WorkStatus, assign_slots
 from .tables import ACTIVE, JOBS, UNFINISHED
 
 Scope = int | None
 """A chat, or None for all of them."""
 
-# No more queued jobs are fetched for a role than it can have workers to deal them to.
+# No more queued jobs are fetched for a role than it can have slots to assign them to.
 # A chat is matched as a range so that the planner cannot prefer the index on time alone.
-_STANDING = text(f"""
+_WORK_STATUS = text(f"""
     WITH unfinished AS MATERIALIZED (
         SELECT * FROM {JOBS.schema}.jobs WHERE {UNFINISHED}
     ), ranked AS (
@@ -49,12 +49,12 @@ _STANDING = text(f"""
 """)
 
 
-async def standings(
+async def work_statuses(
     views: Views, scopes: Collection[Scope], slots: Mapping[str, int]
-) -> dict[Scope, Standing]:
+) -> dict[Scope, WorkStatus]:
     chats = [scope for scope in scopes if scope is not None]
     asked = {"everywhere": None in scopes, "chats": chats, "slots": max([1, *slots.values()])}
-    (row,) = await views.rows(_STANDING, asked)
+    (row,) = await views.rows(_WORK_STATUS, asked)
 
     jobs = _by_scope([TaskStatus(**j, job_id_short=j["job_id"][:8]) for j in row["jobs"] or ()])
     orders = _by_scope(
@@ -66,10 +66,10 @@ async def standings(
     newest: dict[Scope, float | None] = {None: row["newest"]}
     newest.update(zip(chats, row["newest_by_chat"], strict=True))
     return {
-        scope: Standing(
+        scope: WorkStatus(
             chat_id=scope,
             orders_active=orders[scope],
-            workers=deal(jobs[scope], slots),
+            workers=assign_slots(jobs[scope], slots),
             source_newest_updated_at=newest[scope],
         )
         for scope in scopes

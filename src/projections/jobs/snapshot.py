@@ -1,4 +1,4 @@
-"""From unfinished jobs to workers, and from there to the snapshot that clients get."""
+"""From unfinished jobs to slots, which the contract calls workers, and on to the snapshot."""
 
 import hashlib
 import itertools
@@ -49,7 +49,7 @@ class ActiveOrder(BaseModel):
     children_counts: dict[str, int]
 
 
-class Standing(BaseModel):
+class WorkStatus(BaseModel):
     """The part of a snapshot that does not depend on the time."""
 
     chat_id: int | None
@@ -69,7 +69,7 @@ class Standing(BaseModel):
         return _canonical(body | {"snapshot_hash": digest})
 
 
-class Snapshot(Standing):
+class Snapshot(WorkStatus):
     api_version: Literal["v1"]
     schema_version: Literal[1]
     generated_at: float
@@ -81,7 +81,7 @@ def _canonical(body: dict[str, Any]) -> str:
     return json.dumps(body, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
 
 
-def deal(unfinished: Iterable[TaskStatus], slots: Mapping[str, int]) -> list[Worker]:
+def assign_slots(unfinished: Iterable[TaskStatus], slots: Mapping[str, int]) -> list[Worker]:
     """Workers by role, then slot. `slots` is how many each role has at the least."""
     by_role: defaultdict[str, list[TaskStatus]] = defaultdict(list, {role: [] for role in slots})
     for job in sorted(unfinished, key=lambda job: (job.created_at, job.job_id)):
@@ -92,7 +92,7 @@ def deal(unfinished: Iterable[TaskStatus], slots: Mapping[str, int]) -> list[Wor
 
 
 def _workers(role: str, oldest_first: Sequence[TaskStatus], least: int) -> list[Worker]:
-    current = _seat([job for job in oldest_first if job.state == "running"])
+    current = _running_by_slot([job for job in oldest_first if job.state == "running"])
     queued = sorted((j for j in oldest_first if j.state == "queued"), key=lambda j: j.priority)
     slots = range(1, max(least, bool(queued), *current) + 1)
     idle_first = sorted(slots, key=lambda slot: slot in current)
@@ -109,14 +109,14 @@ def _workers(role: str, oldest_first: Sequence[TaskStatus], least: int) -> list[
     ]
 
 
-def _seat(running: Sequence[TaskStatus]) -> dict[int, TaskStatus]:
+def _running_by_slot(running: Sequence[TaskStatus]) -> dict[int, TaskStatus]:
     """Each job in the slot that it names, unless an older has it; the rest in the lowest free."""
-    seated: dict[int, TaskStatus] = {}
-    unseated = []
+    by_slot: dict[int, TaskStatus] = {}
+    without_slot = []
     for job in running:
-        if job.live_workspace_slot and job.live_workspace_slot not in seated:
-            seated[job.live_workspace_slot] = job
+        if job.live_workspace_slot and job.live_workspace_slot not in by_slot:
+            by_slot[job.live_workspace_slot] = job
         else:
-            unseated.append(job)
-    free = (slot for slot in itertools.count(1) if slot not in seated)
-    return seated | dict(zip(free, unseated, strict=False))
+            without_slot.append(job)
+    free = (slot for slot in itertools.count(1) if slot not in by_slot)
+    return by_slot | dict(zip(free, without_slot, strict=False))

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from sqlalchemy import JSON, BigInteger, Column, Double, Index, Integer, Table, Text, text
 
+from ...core.log.events import Recorded
+from ...core.projecting.projection import Bytewise, Projection
+from ...core.projecting.writer import Row, Writer
 from ...events import jobs as events
-from ...events.base import Recorded
 from ...events.jobs import JobReport, OrderReport, Report
-from ..base import Bytewise, Projection
-from ..writer import Row, Writer
 
 JOBS = Projection("jobs", events.JOBS, version=1)
 

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from ...events.inputs import Instant
+from ...core.log.inputs import Instant
 from ...events.signals.pipeline import Stage
 from ...events.signals.values import Action, Direction, EventType, FeatureProfile, QualityFlags
 from .state import Status

@@ -1,24 +1,12 @@
 """The models' configurations, kept in memory so that a change applies to the next call."""
 
-from dataclasses import dataclass, replace
-from datetime import datetime
+from dataclasses import replace
 
-from ...events.base import Event, Recorded
+from ...core.log.events import Event, Recorded
+from ...core.projecting.memory import Memory
 from ...events.signals import models
 from ...events.signals.models import PROVIDERS, ModelConfig, model_subject
-from ..memory import Memory
-
-
-@dataclass(frozen=True)
-class ModelState:
-    config: ModelConfig | None = None
-    test_passed: bool | None = None
-    tested_at: datetime | None = None
-
-    def reaches_the_same(self, other: ModelConfig) -> bool:
-        """Whether a test of one says anything about the other."""
-        ours = self.config and (self.config.api_key, self.config.model_id)
-        return ours == (other.api_key, other.model_id)
+from .state import ModelState
 
 
 class ModelConfigs(Memory[ModelState]):

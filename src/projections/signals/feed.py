@@ -1,7 +1,7 @@
-"""Decisions as they are made, for any number of followers, none of whom is ever waited for.
+"""Decisions as they are made, for any number of subscribers, none of whom is ever waited for.
 
 The feed reads the log, and stamps each decision with the same `published_at` as the table does.
-So a follower can take what it missed from the table, and go on from the feed with no gap.
+So a subscriber can take what it missed from the table, and go on from the feed with no gap.
 """
 
 import asyncio
@@ -15,18 +15,18 @@ from typing import Any
 from pydantic_core import to_json
 from sqlalchemy import select
 
-from ...events.base import Recorded
-from ...events.errors import Invalid, Unavailable
-from ...events.inputs import iso
+from ...core.errors import Invalid, Unavailable
+from ...core.log.events import Recorded
+from ...core.log.inputs import iso
+from ...core.projecting.views import WAIT_SECONDS, Views
 from ...events.signals import pipeline
 from ...events.signals.values import Decision
-from ..views import WAIT_SECONDS, Views
 from .tables import SIGNALS, decisions, last_published, publication_time, spelled_out
 
 MAX_WAITING = 1000
 
 _PAGE = 500
-_BETWEEN_BREATHS = 50
+_YIELD_EVERY = 50
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,10 +50,10 @@ class Published:
 
 
 class FellBehind(Exception):
-    """A follower has left too many decisions untaken, or its place in the log is gone."""
+    """A subscriber has left too many decisions untaken, or its place in the log is gone."""
 
 
-class Follower:
+class Subscriber:
     def __init__(self, filters: Mapping[str, str]) -> None:
         self.filters: Mapping[str, str] | None = filters
         """What a decision must be about. None for no decisions at all."""
@@ -90,10 +90,10 @@ class Follower:
             self._arrival.set_result(None)
 
 
-class Feed:
+class DecisionFeed:
     def __init__(self, views: Views) -> None:
         self._views = views
-        self._followers: set[Follower] = set()
+        self._subscribers: set[Subscriber] = set()
         self._origin = ""
         self._position = 0
         self._last: datetime | None = None
@@ -111,14 +111,14 @@ class Feed:
                     with suppress(Invalid):
                         self._publish(stream.read(message))
                     self._position = message.seq
-                    if count % _BETWEEN_BREATHS == 0:
+                    if count % _YIELD_EVERY == 0:
                         await asyncio.sleep(0)
 
     async def _begin(self) -> None:
         """Start where the table ends. From then on the database may come and go."""
         self._begun.clear()
-        for follower in self._followers:
-            follower.drop()
+        for subscriber in self._subscribers:
+            subscriber.drop()
         await self._views.catch_up(SIGNALS)
         query = select(SIGNALS.checkpoint, last_published.scalar_subquery().label("last"))
         (row,) = await self._views.rows(query)
@@ -130,45 +130,45 @@ class Feed:
             self._last = publication_time(self._last, recorded.time)
             row = vars(event) | spelled_out(event.answer.decision) | {"published_at": self._last}
             decision = Published.of(row)
-            for follower in self._followers:
-                follower.offer(decision)
+            for subscriber in self._subscribers:
+                subscriber.offer(decision)
 
-    async def join(self, follower: Follower, since: datetime | None) -> None:
-        """Without `since`, whatever is decided from this moment on will reach the follower."""
+    async def join(self, subscriber: Subscriber, since: datetime | None) -> None:
+        """Without `since`, whatever is decided from this moment on will reach the subscriber."""
         try:
             await asyncio.wait_for(self._begun.wait(), WAIT_SECONDS)
         except TimeoutError:
             raise Unavailable("Still catching up with the signals stream") from None
         if since is None:
-            self._followers.add(follower)
+            self._subscribers.add(subscriber)
         else:
             await self._views.ping()
 
-    def leave(self, follower: Follower) -> None:
-        self._followers.discard(follower)
+    def leave(self, subscriber: Subscriber) -> None:
+        self._subscribers.discard(subscriber)
 
-    async def messages(self, follower: Follower, since: datetime | None) -> AsyncGenerator[str]:
-        """For a follower that has joined: what it missed, and then whatever comes."""
+    async def messages(self, subscriber: Subscriber, since: datetime | None) -> AsyncGenerator[str]:
+        """For a subscriber that has joined: what it missed, and then whatever comes."""
         while since is not None:
             # A long backlog is read from the table alone, so that nothing piles up meanwhile.
-            missed = await self._missed(follower, since)
-            if len(missed) < _PAGE and follower not in self._followers:
-                self._followers.add(follower)
+            missed = await self._missed(subscriber, since)
+            if len(missed) < _PAGE and subscriber not in self._subscribers:
+                self._subscribers.add(subscriber)
                 await self._views.show(pipeline.SIGNALS, self._position, only=SIGNALS)
                 continue
             for decision in missed:
-                if follower.wants(decision):
+                if subscriber.wants(decision):
                     yield decision.message
                 since = decision.at
             if len(missed) < _PAGE:
                 break
         while True:
-            decision = await follower.take()
-            if follower.wants(decision) and (since is None or decision.at > since):
+            decision = await subscriber.take()
+            if subscriber.wants(decision) and (since is None or decision.at > since):
                 yield decision.message
 
-    async def _missed(self, follower: Follower, since: datetime) -> list[Published]:
-        wanted = [decisions.c[name] == value for name, value in (follower.filters or {}).items()]
+    async def _missed(self, subscriber: Subscriber, since: datetime) -> list[Published]:
+        wanted = [decisions.c[name] == value for name, value in (subscriber.filters or {}).items()]
         query = select(decisions).where(decisions.c.published_at > since, *wanted)
         rows = await self._views.rows(query.order_by(decisions.c.published_at).limit(_PAGE))
         return [Published.of(row) for row in rows]

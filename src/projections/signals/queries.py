@@ -7,13 +7,13 @@ from pydantic import Field
 from sqlalchemy import JSON, ColumnElement, Table, func, select, type_coerce
 from sqlalchemy.dialects.postgresql import aggregate_order_by
 
+from ...core.log.inputs import AS_LOWER, AS_UPPER
+from ...core.projecting.filters import Period, equal
+from ...core.projecting.views import Views
+from ...core.projecting.writer import Row
 from ...events.fleet import Label
-from ...events.inputs import AS_LOWER, AS_UPPER
 from ...events.signals import pipeline
 from ...events.signals.values import Action, EventType, Shown, Signal
-from ..filters import Period, equal
-from ..views import Views
-from ..writer import Row
 from . import answers
 from .state import Status
 from .tables import SIGNALS, dead_letters, decisions, signals

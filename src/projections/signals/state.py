@@ -1,12 +1,13 @@
-"""What decisions need to know about one signal."""
+"""What rules need to know about one signal, and about one model's configuration."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, Literal
 
-from ...events.base import Recorded
+from ...core.log.events import Recorded
 from ...events.signals import pipeline
+from ...events.signals.models import ModelConfig
 from ...events.signals.pipeline import CHOOSE, ENRICH, SignalReceived
 from ...events.signals.values import Enrichment
 
@@ -87,3 +88,15 @@ def _evolve_task(signal: SignalState, event: pipeline.TaskEvent, seq: int) -> Si
             state = "done" if task.state == "done" else "dead"
             return signal._with(event.task, state=state, letter="resolved")
     return signal
+
+
+@dataclass(frozen=True)
+class ModelState:
+    config: ModelConfig | None = None
+    test_passed: bool | None = None
+    tested_at: datetime | None = None
+
+    def reaches_the_same(self, other: ModelConfig) -> bool:
+        """Whether a test of one says anything about the other."""
+        ours = self.config and (self.config.api_key, self.config.model_id)
+        return ours == (other.api_key, other.model_id)

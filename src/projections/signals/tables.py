@@ -6,13 +6,13 @@ from typing import Any
 
 from sqlalchemy import JSON, BigInteger, Column, Double, Index, Integer, Text, func, select
 
-from ...events.base import Recorded
-from ...events.inputs import iso
+from ...core.log.events import Recorded
+from ...core.log.inputs import iso
+from ...core.projecting.projection import Bytewise, Projection, Time
+from ...core.projecting.writer import Row, Writer
 from ...events.signals import pipeline
 from ...events.signals.pipeline import dead_letter_id, decision_id, model_of, stage_of
 from ...events.signals.values import Decision
-from ..base import Bytewise, Projection, Time
-from ..writer import Row, Writer
 from .state import status_after_retry
 
 SIGNALS = Projection("signals", pipeline.SIGNALS, version=1)
@@ -84,7 +84,7 @@ _LETTER_EVENTS = (pipeline.DeadLettered, pipeline.DeadLetterRetried, pipeline.De
 
 
 def publication_time(previous: datetime | None, stored_at: datetime) -> datetime:
-    """Rises strictly in the log's order, even if the broker's clock stands still or steps back."""
+    """Rises strictly in the log's order, even if NATS's clock stands still or steps back."""
     return max(stored_at, previous + timedelta(microseconds=1)) if previous else stored_at
 
 

@@ -7,15 +7,15 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 from sqlalchemy import BigInteger, Column, Index, Text, func, select
 
+from ...core.log.events import Event, Recorded
+from ...core.log.inputs import AS_LOWER, Instant
+from ...core.projecting.filters import Period, equal
+from ...core.projecting.projection import Projection, Time
+from ...core.projecting.views import Views
+from ...core.projecting.writer import Writer
 from ...events import ssh
-from ...events.base import Event, Recorded
 from ...events.fleet import Label
-from ...events.inputs import AS_LOWER, Instant
 from ...events.ssh import AuditType
-from ..base import Projection, Time
-from ..filters import Period, equal
-from ..views import Views
-from ..writer import Writer
 
 AUDIT = Projection("ssh_audit", ssh.SSH, version=1)
 

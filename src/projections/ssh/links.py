@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
+from ...core.log.events import Event, Recorded
+from ...core.projecting.memory import Memory
 from ...events import ssh
-from ...events.base import Event, Recorded
 from ...events.ssh import LinkStatus, presence_subject, status_subject
-from ..memory import Memory
 
 _NEVER = datetime.min.replace(tzinfo=UTC)
 

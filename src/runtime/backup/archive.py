@@ -17,8 +17,10 @@ from typing import BinaryIO
 
 from pydantic import BaseModel, ValidationError
 
-from ...events.snapshots import Durable, Json
+from ...core.log.connection import Json
+from ...core.log.snapshots import Durable
 from ..errors import CannotRun
+from ..keys import SealedSample
 
 _FAMILY = b"botplane backup "
 _SIGNATURE = _FAMILY + b"1\n"
@@ -38,17 +40,10 @@ class SavedStream(BaseModel):
         return str(self.config["name"])
 
 
-class Witness(BaseModel):
-    """A sealed value from the log, which only the log's key opens."""
-
-    sealed: str
-    purpose: str
-
-
 class Manifest(BaseModel):
     taken_at: datetime
     nats_version: tuple[int, int]
-    witness: Witness | None
+    witness: SealedSample | None  # the name is part of the format
     streams: list[SavedStream]
 
     @property

@@ -10,21 +10,22 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
-from ...events import snapshots
-from ...events.catalog import STREAMS
-from ...events.connection import Connection
-from ...events.declaring import RESTORING
-from ...events.errors import LogUnavailable
-from ...events.log import ORIGIN, Log
+from ...core.errors import LogUnavailable
+from ...core.log import snapshots
+from ...core.log.connection import Connection
+from ...core.log.declaring import RESTORING
+from ...core.log.log import ORIGIN, Log
+from .. import keys
+from ..domains import STREAMS
 from ..errors import CannotRun
 from ..settings import Settings
-from . import archive, key, places
+from . import archive, locations
 from .archive import Archive, Manifest
 from .display import Display, Step, count
 
 _WHO_IS_RESTORING = "botplane.restoring.who"
 _WITHOUT_SECRETS_FILE = (
-    f", with the same {key.VARIABLE}. Passwords are as they were, whatever `botplane credentials` "
+    f", with the same {keys.VARIABLE}. Passwords are as they were, whatever `botplane credentials` "
     "shows. Tokens are not in a backup: set the old ones, or give their holders new ones"
 )
 
@@ -37,17 +38,17 @@ async def restore(path: Path, settings: Settings, display: Display) -> str:
         checking.finish("good")
         manifest = backup.manifest
         _check_streams(manifest)
-        key.check(manifest.witness, settings)
-        async with places.target(settings) as place:
+        keys.require_key_of_backup(manifest.witness, settings)
+        async with locations.target(settings) as location:
             try:
-                async with _alone(place):
-                    await _check_target(place, manifest)
-                    await _mark(place.connection, replicas)
-                    await place.sync()
-                    messages = await _fill(place.connection, backup, replicas, display)
-                    await place.sync()
-                    await _open(place.connection)
-                    await place.sync()
+                async with _alone(location):
+                    await _check_target(location, manifest)
+                    await _mark(location.connection, replicas)
+                    await location.sync()
+                    messages = await _fill(location.connection, backup, replicas, display)
+                    await location.sync()
+                    await _open(location.connection)
+                    await location.sync()
             except LogUnavailable as error:
                 raise CannotRun(
                     f"The restore did not finish: {error.reason}. Put that right, and run it again"
@@ -55,7 +56,7 @@ async def restore(path: Path, settings: Settings, display: Display) -> str:
     same_key = _WITHOUT_SECRETS_FILE if settings.secret_key else ""
     return (
         f"Restored {count(messages, 'message')} as of "
-        f"{manifest.taken_at:%Y-%m-%d %H:%M:%S} UTC to {place.name}, "
+        f"{manifest.taken_at:%Y-%m-%d %H:%M:%S} UTC to {location.name}, "
         f"with {count(replicas, 'replica')}\nYou can start botplane now{same_key}."
     )
 
@@ -68,29 +69,29 @@ def _check_streams(manifest: Manifest) -> None:
 
 
 @asynccontextmanager
-async def _alone(place: places.Place) -> AsyncIterator[None]:
+async def _alone(location: locations.LogLocation) -> AsyncIterator[None]:
     """Or we would take the work of a restore that is under way for a failed one's."""
 
     async def here(_: bytes) -> bytes:
         return b"here"
 
-    if await place.connection.ask(_WHO_IS_RESTORING, b"", 10):
-        raise CannotRun(f"Another restore to {place.name} is under way")
-    async with place.connection.answering(_WHO_IS_RESTORING, here):
+    if await location.connection.ask(_WHO_IS_RESTORING, b"", 10):
+        raise CannotRun(f"Another restore to {location.name} is under way")
+    async with location.connection.answering(_WHO_IS_RESTORING, here):
         yield
 
 
-async def _check_target(place: places.Place, manifest: Manifest) -> None:
-    if snapshots.version(place.connection) < manifest.nats_version:
+async def _check_target(location: locations.LogLocation, manifest: Manifest) -> None:
+    if snapshots.version(location.connection) < manifest.nats_version:
         major, minor = manifest.nats_version
         raise CannotRun(f"This backup needs NATS {major}.{minor} or newer, which made it")
-    if await snapshots.info(place.connection, RESTORING):
+    if await snapshots.info(location.connection, RESTORING):
         return
     for stream in STREAMS:
-        found = await snapshots.info(place.connection, stream.name)
+        found = await snapshots.info(location.connection, stream.name)
         if found and found["state"]["last_seq"]:
             raise CannotRun(
-                f"The log in {place.name} is not empty: {stream.name} has held messages. "
+                f"The log in {location.name} is not empty: {stream.name} has held messages. "
                 "Restore into a new data folder, or a NATS account that botplane has not used"
             )
 

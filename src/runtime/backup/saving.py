@@ -5,17 +5,19 @@ from contextlib import AsyncExitStack
 from datetime import UTC, datetime
 from pathlib import Path
 
-from ...events import snapshots
-from ...events.catalog import STREAMS
-from ...events.connection import Connection
-from ...events.declaring import RESTORING
-from ...events.errors import LogUnavailable
+from ...core.errors import LogUnavailable
+from ...core.log import snapshots
+from ...core.log.connection import Connection
+from ...core.log.declaring import RESTORING
+from ...core.log.snapshots import Snapshot
+from ...events.access import ACCESS
 from ...events.incidents import INCIDENTS
 from ...events.instances import INSTANCES
-from ...events.snapshots import Snapshot
+from .. import keys
+from ..domains import STREAMS
 from ..errors import CannotRun
 from ..settings import Settings
-from . import archive, key, places
+from . import archive, locations
 from .archive import Manifest, SavedStream, Writer
 from .display import Display, Step, count
 
@@ -25,28 +27,28 @@ _TRIES_FOR_STILL_INSTANCES = 5
 async def save(path: Path, settings: Settings, display: Display, *, replace: bool) -> str:
     """Returns what to tell the operator."""
     with archive.writing(path, replace=replace) as writer:
-        async with places.source(settings) as place:
+        async with locations.source(settings) as location:
             try:
-                manifest = await _write(place, writer, display)
+                manifest = await _write(location, writer, display)
             except* LogUnavailable as errors:
                 error = errors.exceptions[0]
                 raise CannotRun(f"No backup was made. {error}") from None
             except* OSError as errors:
                 raise errors.exceptions[0] from None
     return (
-        f"Saved {count(manifest.messages, 'message')} from {place.name} to {path}\n"
+        f"Saved {count(manifest.messages, 'message')} from {location.name} to {path}\n"
         "To restore it you need the sealing key, BOTPLANE_SECRET_KEY, which it does not hold."
     )
 
 
-async def _write(place: places.Place, writer: Writer, display: Display) -> Manifest:
-    connection = place.connection
+async def _write(location: locations.LogLocation, writer: Writer, display: Display) -> Manifest:
+    connection = location.connection
     if await snapshots.info(connection, RESTORING):
-        raise CannotRun(f"The log in {place.name} is not whole: a restore has not finished")
+        raise CannotRun(f"The log in {location.name} is not whole: a restore has not finished")
     names = [stream.name for stream in STREAMS if await snapshots.info(connection, stream.name)]
     if not names:
-        raise CannotRun(f"There is no log in {place.name}")
-    witness = await key.witness(connection)
+        raise CannotRun(f"There is no log in {location.name}")
+    sample = await keys.sealed_sample(connection) if ACCESS.name in names else None
     # Before the streams, so that whatever a reactor has done by now has its outcome in them.
     durables = {name: await snapshots.durables(connection, name) for name in names}
 
@@ -55,7 +57,7 @@ async def _write(place: places.Place, writer: Writer, display: Display) -> Manif
         manifest = Manifest(
             taken_at=datetime.now(UTC),
             nats_version=snapshots.version(connection),
-            witness=witness,
+            witness=sample,
             streams=[
                 SavedStream(config=snapshot.config, state=snapshot.state, durables=durables[name])
                 for name, snapshot in taken.items()

@@ -1,4 +1,4 @@
-"""The command line. Each command imports what it needs when it runs, so that help is instant."""
+"""The command line. Each subcommand imports what it needs when it runs, so help is instant."""
 
 import sys
 from importlib.metadata import version
@@ -52,9 +52,10 @@ def credentials(
 @app.command()
 def status(data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Show readiness, the fleet's counts and the projections. Exits 1 unless all is well."""
-    from . import remote, show
+    from . import show
+    from .server import connect
 
-    with remote.connect(data_dir) as server:
+    with connect(data_dir) as server:
         well = show.status(server, as_json=as_json)
     raise typer.Exit(0 if well else 1)
 
@@ -68,9 +69,10 @@ def bots(
     as_json: AsJson = False,
 ) -> None:
     """List the bots."""
-    from . import remote, show
+    from . import show
+    from .server import connect
 
-    with remote.connect(data_dir) as server:
+    with connect(data_dir) as server:
         show.bots(server, {"state": state, "degraded": degraded or None, "q": search}, as_json)
 
 
@@ -84,16 +86,17 @@ def log(
     bot: Annotated[str | None, typer.Option(help="Only this bot's events.")] = None,
     limit: Annotated[int, typer.Option("--limit", "-n", min=1, max=1000)] = 50,
     rejected: Annotated[
-        bool, typer.Option("--rejected", help="Show the messages that were set aside instead.")
+        bool, typer.Option("--rejected", help="Show the messages that were rejected instead.")
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON object a line.")] = False,
 ) -> None:
     """Show the latest events, oldest first."""
-    from . import events, remote
+    from . import events
+    from .server import connect
 
     if rejected and (follow or bot):
         raise typer.BadParameter("--rejected goes with neither --follow nor --bot")
-    with remote.connect(data_dir) as server:
+    with connect(data_dir) as server:
         if rejected:
             events.rejected(server, domain, limit, as_json=as_json)
         else:
@@ -110,9 +113,10 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Rebuild projections from the log, while serving."""
-    from . import remote, replaying
+    from . import replaying
+    from .server import connect
 
-    with remote.connect(data_dir) as server:
+    with connect(data_dir) as server:
         agree = replaying.replay(server, projections or [], verify=verify, as_json=as_json)
     raise typer.Exit(0 if agree else 1)
 

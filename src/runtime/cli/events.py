@@ -9,22 +9,22 @@ from typing import Any
 
 import httpx
 
-from ...events.catalog import STREAMS
 from ..errors import CannotRun
 from .output import cell, console, print_table
-from .remote import Server, given
+from .server import Server, given
 
 Entry = dict[str, Any]
-
-_LASTING = ",".join(stream.domain for stream in STREAMS if not stream.samples_per_subject)
 
 
 def show(
     server: Server, domain: str | None, bot: str | None, limit: int, *, follow: bool, as_json: bool
 ) -> None:
-    query = given({"domain": domain or _LASTING, "bot_id": bot})
     # Noted before the listing, so that following on from here can repeat events but miss none.
-    applied = {p["stream"]: p["position"] for p in _slowest_last(server)} if follow else {}
+    projections = _slowest_last(server) if follow else []
+    applied = {p["stream"]: p["position"] for p in projections}
+    # Unless they are asked for, samples are left out: their streams are those with no journal.
+    lasting = ",".join(p["stream"] for p in projections if p["name"].endswith("_journal"))
+    query = given({"domain": domain or lasting or None, "bot_id": bot})
     entries = server.get("/api/v1/log", limit=limit, **query)["items"]
     for entry in reversed(entries):
         _print(entry, as_json)
@@ -99,4 +99,4 @@ def rejected(server: Server, domain: str | None, limit: int, *, as_json: bool) -
         rows = [(m["time"][:19].replace("T", " "), m["subject"], m["reason"]) for m in messages]
         print_table(("time", "subject", "reason"), rows)
     else:
-        print("No message has been set aside")
+        print("No message has been rejected")

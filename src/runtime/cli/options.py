@@ -1,4 +1,4 @@
-"""Options that several commands take."""
+"""Options that several subcommands take."""
 
 from pathlib import Path
 from typing import Annotated

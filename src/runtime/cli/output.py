@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ...events.errors import printable
+from ...core.errors import printable
 
 
 def console() -> Console:

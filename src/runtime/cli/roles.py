@@ -1,4 +1,4 @@
-"""The commands that run botplane: `up`, `api` and `worker`."""
+"""The subcommands that run botplane: `up`, `api` and `worker`."""
 
 import gc
 from typing import Annotated, Any, Literal

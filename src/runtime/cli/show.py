@@ -11,7 +11,7 @@ from ..errors import CannotRun
 from ..folder import TOKENS
 from ..settings import Settings, reveal
 from .output import ago, cell, console, print_json, print_table
-from .remote import Server, locate
+from .server import Server, locate
 
 
 def credentials(data_dir: Path | None, *, as_json: bool, as_exports: bool) -> None:

@@ -20,9 +20,9 @@ def add(
     data_dir: DataDir = None,
 ) -> None:
     """Add a user. The password is asked for, or read from standard input."""
-    from . import remote
+    from .server import connect
 
-    with remote.connect(data_dir) as server:
+    with connect(data_dir) as server:
         user = server.send("/api/v1/users", username=username, password=_password(), role=role)
     print(f"Added {user['username']} as {user['role']}, with the id {user['id']}")
 
@@ -30,9 +30,9 @@ def add(
 @app.command()
 def reset_password(username: Name, data_dir: DataDir = None) -> None:
     """Give a user a new password, and end their sessions. No old password is needed."""
-    from . import remote
+    from .server import connect
 
-    with remote.connect(data_dir) as server:
+    with connect(data_dir) as server:
         ids = {user["username"].casefold(): user["id"] for user in server.get("/api/v1/users")}
         if username.casefold() not in ids:
             raise CannotRun(f"No user is named {username!r}")
@@ -45,9 +45,10 @@ def reset_password(username: Name, data_dir: DataDir = None) -> None:
 @app.command("list")
 def list_users(data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """List the users."""
-    from . import output, remote
+    from . import output
+    from .server import connect
 
-    with remote.connect(data_dir) as server:
+    with connect(data_dir) as server:
         users = server.get("/api/v1/users")
     if as_json:
         output.print_json(users)

@@ -12,7 +12,7 @@ from urllib.parse import quote
 import httpx
 
 from ...client import Config
-from ...events.errors import Unavailable
+from ...core.errors import Unavailable
 from .. import ports
 from ..folder import Listening
 from ..services import Services

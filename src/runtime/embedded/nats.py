@@ -11,7 +11,7 @@ from .. import ports
 from ..errors import CannotRun
 from ..settings import Settings
 from .child import Child
-from .room import Room
+from .disk import DiskMonitor
 
 
 class Nats(Child):
@@ -26,7 +26,7 @@ class Nats(Child):
         self._password = password
         self._bot_password = bot_password
         self._port = 0
-        self._room: Room
+        self._disk: DiskMonitor
 
     @property
     def address(self) -> str:
@@ -40,7 +40,7 @@ class Nats(Child):
         host = self._settings.host
         self._port = ports.free_port(host, self._port or self._settings.nats_port, "--nats-port")
         self.folder.mkdir(mode=0o700, exist_ok=True)
-        self._room = Room(self.folder)
+        self._disk = DiskMonitor(self.folder)
         values = {
             "LISTEN": ports.address_of(host, self._port),
             "SYNC_INTERVAL": self._settings.sync_interval,
@@ -52,10 +52,10 @@ class Nats(Child):
         return await self.spawn(program(), "--config", config, cwd=self.folder, env=quoted)
 
     def hear(self, line: str) -> None:
-        self._room.hear(line)
+        self._disk.hear(line)
 
     async def reason_to_restart(self) -> str:
-        return await self._room.reason_to_restart()
+        return await self._disk.reason_to_restart()
 
 
 def program() -> Path:

@@ -9,7 +9,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 from subprocess import DEVNULL
 
-from ...events.sealing import digest
+from ...core.log.sealing import digest
 from .. import ports
 from ..errors import CannotRun
 from .child import Child

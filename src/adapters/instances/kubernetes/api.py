@@ -7,7 +7,7 @@ from contextlib import aclosing, asynccontextmanager
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-from ...errors import Failed
+from ....core.errors import Failed
 from .failures import Refused, Unreachable
 from .labels import Manifest
 

@@ -12,7 +12,7 @@ from kubernetes_asyncio.client import ApiClient, Configuration
 from kubernetes_asyncio.config import ConfigException, load_incluster_config, load_kube_config
 from kubernetes_asyncio.config.kube_config import KubeConfigLoader
 
-from ...errors import Failed
+from ....core.errors import Failed
 from .labels import Manifest
 
 REFRESH_SECONDS = 60.0

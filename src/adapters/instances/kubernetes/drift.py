@@ -4,14 +4,14 @@ import math
 from copy import deepcopy
 from typing import Any
 
-from ....events.quantities import amount
+from ....core.quantities import amount
 from .labels import Manifest
 from .manifests import CLAIM, CONTAINER
 
 _WHOLLY_OURS = {"data", "selector", "strategy", "envFrom", "lifecycle"}
 
 
-def mended(live: Manifest, wanted: Manifest) -> Manifest:
+def corrected(live: Manifest, wanted: Manifest) -> Manifest:
     """Equal to `live` if nothing has drifted. It keeps the uid and the resourceVersion."""
     if wanted["kind"] == CLAIM:  # it cannot be changed, except to grow, which is an operator's call
         return live

@@ -1,4 +1,4 @@
-"""Failures in words that are safe to store: one short line, with nothing of a wish's secrets."""
+"""Failures in words that are safe to store: one short line, with no secret of the instance's."""
 
 import json
 import re
@@ -6,17 +6,16 @@ from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...errors import Failed
-from ..orchestrator import Wish
+from ....core.errors import Failed
+from ....core.scrubbing import one_line, scrub
+from ..orchestrator import DesiredState
 from .labels import Manifest
 
-MAX_MESSAGE = 500
 HIDDEN = "[hidden]"
 _EXAMINED = 1500
-_RUN = 12
-"""So many characters in a row give a secret away."""
+_STUB = 12
+"""A cut may leave this much of a secret, which is too little to recognise."""
 
-_UNPRINTABLE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
 _PORT_TAKEN = re.compile(r"(\d+): provided port is already allocated")
 _JSON_STRING = re.compile(r'"((?:[^"\\]|\\.)*)"(\s*:)?')
 
@@ -56,14 +55,14 @@ class Unreachable(Failed):
 
 
 @contextmanager
-def reported(wish: Wish | None = None) -> Iterator[None]:
+def reported(desired: DesiredState | None = None) -> Iterator[None]:
     """Whatever goes wrong inside comes out as a `Failed` that is fit to be shown."""
     try:
         yield
     except Failed as error:
         raise Failed(
             error.code,
-            one_line(error.message, wish),
+            safe_line(error.message, desired),
             permanent=error.permanent,
             retry_after=error.retry_after,
         ) from None
@@ -72,36 +71,18 @@ def reported(wish: Wish | None = None) -> Iterator[None]:
         raise Failed("kubernetes_unexpected", message) from None
 
 
-def one_line(text: str, wish: Wish | None) -> str:
-    line = _UNPRINTABLE.sub(" ", _without_secrets(text, wish) if wish else text).strip()
-    return line if len(line) <= MAX_MESSAGE else line[: MAX_MESSAGE - 1] + "…"
+def safe_line(text: str, desired: DesiredState | None) -> str:
+    if desired:
+        hidden = scrub(text[:_EXAMINED], _secrets_of(desired), mark=HIDDEN, public=desired.name)
+        text = hidden if len(text) <= _EXAMINED else hidden[:-_STUB]
+    return one_line(text, ())
 
 
-def _without_secrets(text: str, wish: Wish) -> str:
-    in_config = (value for value, is_key in _JSON_STRING.findall(wish.config) if not is_key)
-    values = {*wish.environment.values(), wish.config, *(v for v in in_config if len(v) > 3)}
-    values -= {"", wish.name}  # the name is in the environment, and is no secret
-    forms = {
-        form
-        for value in values
-        for form in (
-            value,
-            json.dumps(value)[1:-1],
-            b64encode(value.encode(errors="replace")).decode(),
-        )
-    }
-    text = text[: _EXAMINED + _RUN]
-    long = "\0".join(form for form in forms if len(form) >= _RUN)
-    hidden: set[int] = set()
-    for start in range(len(text) - _RUN + 1):
-        if (run := text[start : start + _RUN]) in long and run not in wish.name:
-            hidden.update(range(start, start + _RUN))
-    for form in forms:
-        if len(form) < _RUN and form in text:
-            edge = "" if len(form) > 5 else r"\b"  # so that "1" or "on" does not riddle the text
-            for match in re.finditer(edge + re.escape(form) + edge, text):
-                hidden.update(range(*match.span()))
-    return "".join(
-        character if at not in hidden else "" if at - 1 in hidden else HIDDEN
-        for at, character in enumerate(text[:_EXAMINED])
-    )
+def _secrets_of(desired: DesiredState) -> Iterator[str]:
+    """Each in every form in which the API server may quote it."""
+    in_config = (value for value, is_key in _JSON_STRING.findall(desired.config) if not is_key)
+    values = {*desired.environment.values(), desired.config, *(v for v in in_config if len(v) > 3)}
+    for value in values - {desired.name}:  # the name is in the environment, and is no secret
+        yield value
+        yield json.dumps(value)[1:-1]
+        yield b64encode(value.encode(errors="replace")).decode()

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, suppress
 from datetime import UTC, datetime
 from typing import Any
 
-from ...errors import Failed
+from ....core.errors import Failed
 from .api import Api, Broken
 from .failures import Refused, reported
 from .labels import Manifest, selector, terminating

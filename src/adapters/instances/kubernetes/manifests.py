@@ -1,9 +1,9 @@
-"""The eight objects of an instance, as pure functions of its wish."""
+"""The eight objects of an instance, as pure functions of its desired state."""
 
 from base64 import b64encode
 from typing import Any
 
-from ..orchestrator import VOLUMES, Wish
+from ..orchestrator import VOLUMES, DesiredState
 from .labels import Manifest, labels
 
 CLAIM = "PersistentVolumeClaim"
@@ -25,9 +25,15 @@ MOUNTS = {
 }
 
 
-def in_creation_order(wish: Wish, image: str) -> list[Manifest]:
-    claims = [claim(wish, volume) for volume in VOLUMES]
-    return [*claims, secret(wish), config_map(wish), deployment(wish, image), service(wish)]
+def in_creation_order(desired: DesiredState, image: str) -> list[Manifest]:
+    claims = [claim(desired, volume) for volume in VOLUMES]
+    return [
+        *claims,
+        secret(desired),
+        config_map(desired),
+        deployment(desired, image),
+        service(desired),
+    ]
 
 
 def in_deletion_order(name: str) -> list[tuple[str, str]]:
@@ -41,49 +47,52 @@ def in_deletion_order(name: str) -> list[tuple[str, str]]:
     ]
 
 
-def claim(wish: Wish, volume: str) -> Manifest:
+def claim(desired: DesiredState, volume: str) -> Manifest:
     spec = {
         "accessModes": ["ReadWriteOnce"],
-        "resources": {"requests": {"storage": wish.storage[volume]}},
+        "resources": {"requests": {"storage": desired.storage[volume]}},
     }
-    return _object(wish, "v1", CLAIM, f"-{volume}", spec=spec)
+    return _object(desired, "v1", CLAIM, f"-{volume}", spec=spec)
 
 
-def secret(wish: Wish) -> Manifest:
-    keys = {AUTHORIZED_KEYS: "\n".join(wish.authorized_keys)} if wish.authorized_keys else {}
-    environment = {**wish.environment, **keys}
+def secret(desired: DesiredState) -> Manifest:
+    keys = {AUTHORIZED_KEYS: "\n".join(desired.authorized_keys)} if desired.authorized_keys else {}
+    environment = {**desired.environment, **keys}
     data = {key: b64encode(_utf8(value)).decode() for key, value in environment.items()}
-    return _object(wish, "v1", "Secret", "-keys", type="Opaque", data=data)
+    return _object(desired, "v1", "Secret", "-keys", type="Opaque", data=data)
 
 
-def config_map(wish: Wish) -> Manifest:
-    data = {CONFIG_FILE: _utf8(wish.config).decode()}
-    return _object(wish, "v1", "ConfigMap", "-config", data=data)
+def config_map(desired: DesiredState) -> Manifest:
+    data = {CONFIG_FILE: _utf8(desired.config).decode()}
+    return _object(desired, "v1", "ConfigMap", "-config", data=data)
 
 
-def deployment(wish: Wish, image: str) -> Manifest:
+def deployment(desired: DesiredState, image: str) -> Manifest:
     claims = [
-        {"name": volume, "persistentVolumeClaim": {"claimName": f"{wish.name}-{volume}"}}
+        {"name": volume, "persistentVolumeClaim": {"claimName": f"{desired.name}-{volume}"}}
         for volume in VOLUMES
     ]
     pod = {
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
-        "containers": [_container(wish, image)],
-        "volumes": [*claims, {"name": "config", "configMap": {"name": f"{wish.name}-config"}}],
+        "containers": [_container(desired, image)],
+        "volumes": [*claims, {"name": "config", "configMap": {"name": f"{desired.name}-config"}}],
     }
-    metadata = {"labels": labels(wish.id, wish.name), "annotations": {REVISION: wish.revision}}
+    metadata = {
+        "labels": labels(desired.id, desired.name),
+        "annotations": {REVISION: desired.revision},
+    }
     spec = {
-        "replicas": int(wish.running),
+        "replicas": int(desired.running),
         "strategy": {"type": "Recreate"},
-        "selector": {"matchLabels": labels(wish.id, wish.name)},
+        "selector": {"matchLabels": labels(desired.id, desired.name)},
         "template": {"metadata": metadata, "spec": pod},
     }
-    return _object(wish, "apps/v1", "Deployment", "", spec=spec)
+    return _object(desired, "apps/v1", "Deployment", "", spec=spec)
 
 
-def service(wish: Wish) -> Manifest:
-    outside = {"chrome": wish.nodeport_chrome, "terminal": wish.nodeport_terminal}
+def service(desired: DesiredState) -> Manifest:
+    outside = {"chrome": desired.nodeport_chrome, "terminal": desired.nodeport_terminal}
     ports = [
         {
             "name": name,
@@ -94,11 +103,11 @@ def service(wish: Wish) -> Manifest:
         }
         for name, port in PORTS.items()
     ]
-    spec = {"type": "NodePort", "selector": labels(wish.id, wish.name), "ports": ports}
-    return _object(wish, "v1", "Service", "-vnc", spec=spec)
+    spec = {"type": "NodePort", "selector": labels(desired.id, desired.name), "ports": ports}
+    return _object(desired, "v1", "Service", "-vnc", spec=spec)
 
 
-def _container(wish: Wish, image: str) -> Manifest:
+def _container(desired: DesiredState, image: str) -> Manifest:
     config = {
         "name": "config",
         "mountPath": f"/etc/clawdbot/{CONFIG_FILE}",
@@ -109,10 +118,10 @@ def _container(wish: Wish, image: str) -> Manifest:
         "name": CONTAINER,
         "image": image,
         "ports": [{"name": name, "containerPort": port} for name, port in PORTS.items()],
-        "envFrom": [{"secretRef": {"name": f"{wish.name}-keys"}}],
+        "envFrom": [{"secretRef": {"name": f"{desired.name}-keys"}}],
         "resources": {
-            "requests": {"cpu": wish.cpu_request, "memory": wish.memory_request},
-            "limits": {"cpu": wish.cpu_limit, "memory": wish.memory_limit},
+            "requests": {"cpu": desired.cpu_request, "memory": desired.memory_request},
+            "limits": {"cpu": desired.cpu_limit, "memory": desired.memory_limit},
         },
         "lifecycle": {"postStart": {"exec": {"command": ["sh", "-c", INSTALL_KEYS]}}},
         "securityContext": {"privileged": False},
@@ -120,8 +129,8 @@ def _container(wish: Wish, image: str) -> Manifest:
     }
 
 
-def _object(wish: Wish, version: str, kind: str, suffix: str, **fields: Any) -> Manifest:
-    metadata = {"name": wish.name + suffix, "labels": labels(wish.id, wish.name)}
+def _object(desired: DesiredState, version: str, kind: str, suffix: str, **fields: Any) -> Manifest:
+    metadata = {"name": desired.name + suffix, "labels": labels(desired.id, desired.name)}
     return {"apiVersion": version, "kind": kind, "metadata": metadata, **fields}
 
 

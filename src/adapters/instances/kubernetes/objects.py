@@ -2,9 +2,9 @@
 
 from collections.abc import Awaitable, Callable
 
-from ...errors import Failed
+from ....core.errors import Failed
 from .api import Api
-from .drift import mended
+from .drift import corrected
 from .failures import Refused
 from .labels import ID, MANAGER, Manifest, belongs, label, terminating
 
@@ -21,7 +21,7 @@ async def ensure(api: Api, id: int, wanted: Manifest) -> None:
             raise Failed("not_ours", f"{kind} {name} already exists and {_whose(live)}")
         elif terminating(live):
             raise Failed("terminating", f"{kind} {name} is still terminating")
-        elif (better := mended(live, wanted)) != live:
+        elif (better := corrected(live, wanted)) != live:
             await api.update(better)
 
     await _decide(api, kind, name, change)

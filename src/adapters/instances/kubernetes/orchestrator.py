@@ -5,11 +5,11 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from ...errors import Failed
-from ..orchestrator import Observed, Wish
+from ....core.errors import Failed
+from ..orchestrator import DesiredState, Observed
 from . import manifests, objects
 from .api import KINDS, Api
-from .failures import one_line, reported
+from .failures import reported, safe_line
 from .labels import OURS, belongs, selector
 from .logs import Logs
 from .status import judge
@@ -23,16 +23,16 @@ class Kubernetes:
         self._logs = Logs(self._api)
         self._watchers = [Watcher(self._api, kind) for kind in KINDS]
 
-    async def apply(self, wish: Wish) -> None:
+    async def apply(self, desired: DesiredState) -> None:
         """It ends at the first failure, or a new revision could start with an old Secret."""
-        with reported(wish):
+        with reported(desired):
             try:
-                for wanted in manifests.in_creation_order(wish, self._image):
-                    await objects.ensure(self._api, wish.id, wanted)
+                for wanted in manifests.in_creation_order(desired, self._image):
+                    await objects.ensure(self._api, desired.id, wanted)
             except Exception:
-                if not wish.running:
+                if not desired.running:
                     with suppress(Failed):
-                        await objects.scale_to_zero(self._api, wish.id, wish.name)
+                        await objects.scale_to_zero(self._api, desired.id, desired.name)
                 raise
 
     async def remove(self, id: int, name: str) -> bool:
@@ -42,13 +42,13 @@ class Kubernetes:
             pods, _ = await self._api.find("Pod", selector(id, name))
             return all(gone) and not pods
 
-    async def observe(self, wish: Wish) -> Observed:
-        with reported(wish):
-            live = await self._api.get("Deployment", wish.name)
-            deployment = live if live and belongs(live, wish.id) else None
-            pods, _ = await self._api.find("Pod", selector(wish.id, wish.name))
-            seen = judge(wish, deployment, pods, datetime.now(UTC))
-            return Observed(seen.phase, seen.cause and one_line(seen.cause, wish), seen.pod)
+    async def observe(self, desired: DesiredState) -> Observed:
+        with reported(desired):
+            live = await self._api.get("Deployment", desired.name)
+            deployment = live if live and belongs(live, desired.id) else None
+            pods, _ = await self._api.find("Pod", selector(desired.id, desired.name))
+            seen = judge(desired, deployment, pods, datetime.now(UTC))
+            return Observed(seen.phase, seen.cause and safe_line(seen.cause, desired), seen.pod)
 
     async def watch(self, changed: Callable[[str], None]) -> None:
         with reported():

@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 
 from ....events.instances import Pod
-from ..orchestrator import Observed, Wish
+from ..orchestrator import DesiredState, Observed
 from .labels import Manifest, terminating
 from .manifests import CONTAINER, REVISION
 
@@ -14,17 +14,19 @@ _PULLING = {"ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull", "InvalidIma
 _CREATING = {"CreateContainerConfigError", "CreateContainerError", "RunContainerError"}
 
 
-def judge(wish: Wish, deployment: Manifest | None, pods: list[Manifest], now: datetime) -> Observed:
+def judge(
+    desired: DesiredState, deployment: Manifest | None, pods: list[Manifest], now: datetime
+) -> Observed:
     pods = [pod for pod in pods if not finished(pod)]
-    if not wish.running:
+    if not desired.running:
         busy = pods or (deployment and deployment["spec"].get("replicas"))
         return Observed("stopping" if busy else "stopped")
     if deployment is None:
         return Observed("starting")
-    current = [pod for pod in pods if _revision(pod) == wish.revision and not terminating(pod)]
+    current = [pod for pod in pods if _revision(pod) == desired.revision and not terminating(pod)]
     if ready := next((pod for pod in current if _condition(pod, "Ready", "True")), None):
         return Observed("running", pod=_reachable(ready))
-    causes = [*(_pod_trouble(pod, now) for pod in current), _rollout_trouble(wish, deployment)]
+    causes = [*(_pod_trouble(pod, now) for pod in current), _rollout_trouble(desired, deployment)]
     cause = next(filter(None, causes), None)
     return Observed("error" if cause else "starting", cause)
 
@@ -78,11 +80,11 @@ def _container_trouble(container: Manifest) -> str | None:
     return None
 
 
-def _rollout_trouble(wish: Wish, deployment: Manifest) -> str | None:
+def _rollout_trouble(desired: DesiredState, deployment: Manifest) -> str | None:
     seen = deployment.get("status", {}).get("observedGeneration", 0)
     if seen < deployment["metadata"].get("generation", 0):
         return None
-    if _revision(deployment["spec"]["template"]) != wish.revision:
+    if _revision(deployment["spec"]["template"]) != desired.revision:
         return None
     if failure := _condition(deployment, "ReplicaFailure", "True"):
         return f"The pod cannot be created {_said(failure)}"

@@ -2,13 +2,13 @@
 
 import os
 
-from ..orchestrator import Wish
+from ..orchestrator import DesiredState
 from .home import Home
 
 _INHERITED = {"PATH", "LANG", "TZ", "TMPDIR"}
 
 
-def environment_of(wish: Wish, home: Home) -> dict[str, str]:
+def environment_of(desired: DesiredState, home: Home) -> dict[str, str]:
     inherited = {
         name: value
         for name, value in os.environ.items()
@@ -18,7 +18,7 @@ def environment_of(wish: Wish, home: Home) -> dict[str, str]:
         "PATH": os.defpath,
         "PYTHONUNBUFFERED": "1",
         **inherited,
-        **wish.environment,
+        **desired.environment,
         **marks_of(home),
     }
 
@@ -28,5 +28,5 @@ def marks_of(home: Home) -> dict[str, str]:
     return {"HOME": str(home.path), "BOTPLANE_CONFIG": str(home.config)}
 
 
-def secrets_of(wish: Wish) -> list[str]:
-    return [value for name, value in wish.environment.items() if name.endswith("_KEY")]
+def secrets_of(desired: DesiredState) -> list[str]:
+    return [value for name, value in desired.environment.items() if name.endswith("_KEY")]

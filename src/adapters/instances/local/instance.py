@@ -1,11 +1,11 @@
-"""One instance, taken from wish to wish."""
+"""One instance, taken from one desired state to the next."""
 
 import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from ...errors import Failed
-from ..orchestrator import Observed, Wish
+from ....core.errors import Failed
+from ..orchestrator import DesiredState, Observed
 from .home import Home
 from .logfile import LogFile
 from .supervisor import Supervisor
@@ -27,8 +27,8 @@ class Instance:
         self._removal: asyncio.Task[OSError | None] | None = None
         self._closed = False
 
-    async def apply(self, wish: Wish) -> None:
-        if not wish.running:
+    async def apply(self, desired: DesiredState) -> None:
+        if not desired.running:
             self._stop(STOP_SECONDS)
         if obstacle := self.home.obstacle():
             raise Failed("FOLDER_TAKEN", obstacle)
@@ -36,20 +36,20 @@ class Instance:
             await asyncio.to_thread(self.home.create)
         if self._closed:
             raise Failed("SHUTTING_DOWN", "botplane is shutting down")
-        if not wish.running:
+        if not desired.running:
             self.home.delete_config()
             return
-        self.home.write_config(wish.config)
-        if self._current and self._current.wish.revision == wish.revision:
-            self._current.wish = wish
+        self.home.write_config(desired.config)
+        if self._current and self._current.desired.revision == desired.revision:
+            self._current.desired = desired
         else:
             self._stop(STOP_SECONDS)
-            self._start(wish)
+            self._start(desired)
 
-    def observe(self, wish: Wish) -> Observed:
-        if not wish.running:
+    def observe(self, desired: DesiredState) -> Observed:
+        if not desired.running:
             return Observed("stopping" if self._active else "stopped")
-        if self._current and self._current.wish.revision == wish.revision:
+        if self._current and self._current.desired.revision == desired.revision:
             return self._current.observed
         if obstacle := self.home.obstacle():
             return Observed("error", obstacle)
@@ -76,9 +76,9 @@ class Instance:
             await asyncio.wait([self._removal], timeout=_REMOVE_WAIT_SECONDS)
         self.log.end()
 
-    def _start(self, wish: Wish) -> None:
+    def _start(self, desired: DesiredState) -> None:
         earlier = [supervisor.task for supervisor in self._active]
-        supervisor = Supervisor(wish, self._command, self.home, self.log, self._changed, earlier)
+        supervisor = Supervisor(desired, self._command, self.home, self.log, self._changed, earlier)
         supervisor.task.add_done_callback(lambda _: self._finished(supervisor))
         self._current = supervisor
         self._active.add(supervisor)

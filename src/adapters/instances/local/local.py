@@ -8,11 +8,11 @@ from pathlib import Path
 
 import structlog
 
-from ...errors import Failed
-from ..orchestrator import Observed, Wish
+from ....core.errors import Failed
+from ..orchestrator import DesiredState, Observed
 from .home import Home, homes_in
 from .instance import Instance
-from .survivors import end_survivors
+from .orphans import kill_orphans
 
 logger = structlog.get_logger()
 
@@ -32,11 +32,11 @@ class Local:
         self._prepared = False
         self._closed = False
 
-    async def apply(self, wish: Wish) -> None:
+    async def apply(self, desired: DesiredState) -> None:
         await self._prepare()
-        with _failing(f"Cannot write the files of {wish.name}"):
-            await self._instance(wish.id, wish.name).apply(wish)
-        self._removed.discard(wish.id)
+        with _failing(f"Cannot write the files of {desired.name}"):
+            await self._instance(desired.id, desired.name).apply(desired)
+        self._removed.discard(desired.id)
 
     async def remove(self, id: int, name: str) -> bool:
         await self._prepare()
@@ -47,10 +47,10 @@ class Local:
         self._removed.add(id)
         return True
 
-    async def observe(self, wish: Wish) -> Observed:
+    async def observe(self, desired: DesiredState) -> Observed:
         await self._prepare()
-        with _failing(f"Cannot read the folder of {wish.name}"):
-            return self._instance(wish.id, wish.name).observe(wish)
+        with _failing(f"Cannot read the folder of {desired.name}"):
+            return self._instance(desired.id, desired.name).observe(desired)
 
     async def watch(self, changed: Callable[[str], None]) -> None:
         self._watchers.append(changed)
@@ -97,7 +97,7 @@ class Local:
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         homes = homes_in(self._folder)
         try:
-            end_survivors(homes)
+            kill_orphans(homes)
         except OSError as error:  # it holds up its own instance, which tries again, and no other
             logger.warning("an earlier instance is still running", error=str(error))
         for home in homes:

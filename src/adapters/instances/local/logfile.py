@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import structlog
 
-from ...errors import Failed
+from ....core.errors import Failed
 from .home import Home, private
 
 logger = structlog.get_logger()

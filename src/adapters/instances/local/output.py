@@ -29,7 +29,7 @@ class Output:
 
     def feed(self, data: bytes) -> None:
         whole, newline, rest = (self._unfinished + self._masker.feed(data)).rpartition(b"\n")
-        self._unfinished = rest[: LINE_BYTES + 4]  # with room to complete a character
+        self._unfinished = rest[: LINE_BYTES + 4]  # enough to complete a character
         if newline:
             self._write(_clean(whole + newline))
 

@@ -1,4 +1,4 @@
-"""One run of an instance's command, under a nanny."""
+"""One run of an instance's program, under a reaper."""
 
 import asyncio
 import json
@@ -13,12 +13,12 @@ from pathlib import Path
 
 from .environment import marks_of
 from .home import Home
+from .orphans import kill_orphans, record
 from .output import Output
-from .survivors import end_survivors, record
 
-_NANNY = (sys.executable, "-I", "-S", str(Path(__file__).with_name("nanny.py")))
-_NANNY_SECONDS = 3
-"""A nanny that takes longer over a kill is stuck, and we do it ourselves, which is slower."""
+_REAPER = (sys.executable, "-I", "-S", str(Path(__file__).with_name("reaper.py")))
+_REAPER_SECONDS = 3
+"""A reaper that takes longer over a kill is stuck, and we do it ourselves, which is slower."""
 _DRAIN_SECONDS = 0.5
 
 
@@ -29,7 +29,7 @@ class Process:
         self._home = home
         self._output = output
         self._stopping = False
-        self._nanny: subprocess.Popen[bytes] | None = None
+        self._reaper: subprocess.Popen[bytes] | None = None
         self._orders: asyncio.StreamWriter | None = None
         self._deadline: asyncio.TimerHandle | None = None
         self._kill_at = float("inf")
@@ -39,7 +39,7 @@ class Process:
     ) -> int:
         """The exit status, once nothing of it is left. `OSError` if it cannot be run."""
         if self._home.process_record.exists():
-            await asyncio.to_thread(end_survivors, [self._home])
+            await asyncio.to_thread(kill_orphans, [self._home])
         with ExitStack() as ours, ExitStack() as theirs:
             ours.callback(self._cancel_deadline)
             near, far = socket.socketpair()
@@ -51,10 +51,10 @@ class Process:
             pipe, their_pipe = os.pipe()
             ours.callback(os.close, pipe)
             theirs.callback(os.close, their_pipe)
-            nanny = self._spawn(far, their_pipe)
+            reaper = self._spawn(far, their_pipe)
             theirs.close()
             orders.write(json.dumps([list(command), dict(environment)]).encode() + b"\n")
-            self._nanny, self._orders = nanny, orders
+            self._reaper, self._orders = reaper, orders
             copying = asyncio.create_task(self._output.copy(pipe))
             try:
                 return await self._outcome(reports, started)
@@ -62,7 +62,7 @@ class Process:
                 self._orders = None
                 orders.close()
                 try:
-                    await self._clear_away(nanny)
+                    await self._clear_away(reaper)
                     await asyncio.wait([copying], timeout=_DRAIN_SECONDS)
                 finally:
                     copying.cancel()
@@ -81,7 +81,7 @@ class Process:
 
     def _spawn(self, line: socket.socket, output: int) -> subprocess.Popen[bytes]:
         return subprocess.Popen(
-            _NANNY,
+            _REAPER,
             stdin=line.fileno(),
             stdout=output,
             stderr=output,
@@ -101,19 +101,19 @@ class Process:
                         raise OSError(reason)
                     case ["exited", int(code)]:
                         return code
-        return -signal.SIGKILL  # the nanny died, and the command is about to
+        return -signal.SIGKILL  # the reaper died, and the program is about to
 
-    async def _clear_away(self, nanny: subprocess.Popen[bytes]) -> None:
-        if await asyncio.to_thread(nanny.wait) == 0:
+    async def _clear_away(self, reaper: subprocess.Popen[bytes]) -> None:
+        if await asyncio.to_thread(reaper.wait) == 0:
             self._home.process_record.unlink(missing_ok=True)
         else:
-            await asyncio.to_thread(end_survivors, [self._home])
+            await asyncio.to_thread(kill_orphans, [self._home])
 
     def _kill(self) -> None:
         self._order(b"K")
-        if self._nanny:
+        if self._reaper:
             loop = asyncio.get_running_loop()
-            self._deadline = loop.call_later(_NANNY_SECONDS, self._nanny.kill)
+            self._deadline = loop.call_later(_REAPER_SECONDS, self._reaper.kill)
 
     def _order(self, order: bytes) -> None:
         if self._orders and not self._orders.is_closing():

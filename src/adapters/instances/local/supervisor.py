@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import structlog
 
-from ..orchestrator import Observed, Wish
+from ..orchestrator import DesiredState, Observed
 from .environment import environment_of, secrets_of
 from .home import Home
 from .logfile import LogFile
@@ -28,7 +28,7 @@ CRASH_LOOP_EXITS = 3
 class Supervisor:
     def __init__(
         self,
-        wish: Wish,
+        desired: DesiredState,
         command: Sequence[str],
         home: Home,
         log: LogFile,
@@ -36,7 +36,7 @@ class Supervisor:
         earlier: Sequence[asyncio.Task[None]],
     ) -> None:
         """It starts nothing until the `earlier` tasks are done."""
-        self.wish = wish
+        self.desired = desired
         self.observed = Observed("starting")
         self._command = command
         self._home = home
@@ -71,8 +71,8 @@ class Supervisor:
     async def _run_once(self) -> None:
         if not self._home.is_ours():
             raise OSError("its folder is gone, or no longer holds its id")
-        self._home.write_config(self.wish.config)
-        output = Output(secrets_of(self.wish), self._log.append)
+        self._home.write_config(self.desired.config)
+        output = Output(secrets_of(self.desired), self._log.append)
         self._process = Process(self._home, output)
         timers: list[asyncio.TimerHandle] = []
 
@@ -83,7 +83,7 @@ class Supervisor:
 
         began = time.monotonic()
         try:
-            environment = environment_of(self.wish, self._home)
+            environment = environment_of(self.desired, self._home)
             status = await self._process.run(self._command, environment, started)
         finally:
             self._process = None
@@ -102,7 +102,7 @@ class Supervisor:
         self._show(Observed("running"))
 
     def _exited(self, status: int, seconds: float) -> None:
-        logger.warning("instance exited", instance=self.wish.name, status=status)
+        logger.warning("instance exited", instance=self.desired.name, status=status)
         if seconds < STEADY_SECONDS:
             self._quick_exits += 1
         if self._quick_exits < CRASH_LOOP_EXITS:

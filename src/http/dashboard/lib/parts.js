@@ -91,7 +91,7 @@ export function tabs(label, current, all) {
 
 /**
  * A column is `[title, cell, classes, sorting]`. The class `wide` leaves it out on a phone, `end`
- * aligns it right, and `prose` gives it the spare room. On a phone, `stacked` rows give their prose
+ * aligns it right, and `prose` gives it the spare width. On a phone, `stacked` rows give their prose
  * a line of its own.
  */
 export function table(rows, { key, columns, none, selected, stacked }) {

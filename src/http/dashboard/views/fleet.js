@@ -130,7 +130,7 @@ function tiles(page, { total, by_state, degraded }) {
 
 const name = (bot) => [
   ui.link(bot.name, ["bots", bot.bot_id]),
-  bot.name !== bot.bot_id && h("span.minor.aside", bot.bot_id),
+  bot.name !== bot.bot_id && h("span.minor.inline", bot.bot_id),
 ];
 
 const mode = ({ runtime_mode }) =>

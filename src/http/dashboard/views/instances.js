@@ -62,15 +62,15 @@ export function instances(page) {
 
 const name = ({ id, name, display_name }) => [
   ui.link(display_name, ["instances", id]),
-  h("span.minor.aside", name),
+  h("span.minor.inline", name),
 ];
 
 export function powerButtons({ id, display_name, status }) {
-  const wish = (verb) => () => post(path`api/v1/instances/${id}/${verb}`);
-  if (status === "stopped" || status === "stopping") return button("Start", wish("start"));
+  const request = (verb) => () => post(path`api/v1/instances/${id}/${verb}`);
+  if (status === "stopped" || status === "stopping") return button("Start", request("start"));
   return [
-    confirmButton("Restart", `Restart ${display_name}?`, "It is started afresh.", wish("restart")),
-    confirmButton("Stop", `Stop ${display_name}?`, "Its data stays.", wish("stop")),
+    confirmButton("Restart", `Restart ${display_name}?`, "It is started afresh.", request("restart")),
+    confirmButton("Stop", `Stop ${display_name}?`, "Its data stays.", request("stop")),
   ];
 }
 

@@ -1,4 +1,4 @@
-// The job board: what each worker is doing and will do next, and the active orders.
+// The job status: what each worker is doing and will do next, and the active orders.
 
 import { h, redraw } from "../lib/dom.js";
 import { number } from "../lib/format.js";
@@ -15,10 +15,10 @@ const STATES = {
 };
 
 export function jobs(page) {
-  let board;
+  let latest;
   const stream = page.stream("api/v1/status/stream", {
     onData(texts) {
-      board = JSON.parse(texts.at(-1));
+      latest = JSON.parse(texts.at(-1));
       redraw();
     },
   });
@@ -27,13 +27,13 @@ export function jobs(page) {
   async function pollIfRefused(get) {
     if (!stream.failure) return;
     const snapshot = await get("api/v1/status/snapshot");
-    if (stream.failure) board = snapshot; // or else the stream has sent a newer one
+    if (stream.failure) latest = snapshot; // or else the stream has sent a newer one
   }
   const poll = page.watch(pollIfRefused, { every: POLL_MS });
 
   return () => [
     ui.heading("Jobs"),
-    ui.loaded({ value: board, error: poll.error }, ({ workers, orders_active }) => [
+    ui.loaded({ value: latest, error: poll.error }, ({ workers, orders_active }) => [
       ui.tiles([
         { label: "Workers", value: workers.length },
         { label: "Busy", value: workers.filter((worker) => worker.current).length },

@@ -1,4 +1,4 @@
-// The log: its events, the messages that were set aside, and the projections made from it.
+// The log: its events, the messages that were rejected, and the projections made from it.
 
 import { ask, button } from "../lib/actions.js";
 import { path, post } from "../lib/api.js";
@@ -59,7 +59,7 @@ function rejected(page) {
     ui.pagedTable(page, list, {
       key: (message) => `${message.domain}:${message.seq}`,
       stacked: true,
-      none: "No message has been set aside.",
+      none: "No message has been rejected.",
       columns: [
         ["Subject", (message) => ui.code(message.subject), "name"],
         ["Reason", (message) => message.reason, "prose"],

@@ -34,7 +34,7 @@ export function users(page) {
         ui.table(all, {
           key: (user) => user.id,
           columns: [
-            ["User", (user) => [user.username, isMe(user) && h("span.minor.aside", "you")], "name"],
+            ["User", (user) => [user.username, isMe(user) && h("span.minor.inline", "you")], "name"],
             ["Role", (user) => words(user.role)],
             ui.actionsColumn((user) =>
               isMe(user) ? ui.link("Your account", ["account"]) : actions(user),

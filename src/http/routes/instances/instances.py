@@ -1,6 +1,6 @@
 """Creating, running, configuring and deleting instances.
 
-Each change is a wish in the log, which the reconciler carries out whether or not anyone waits.
+Each change is to the desired state in the log. The reconciler acts on it, whether or not we wait.
 """
 
 import asyncio
@@ -11,11 +11,9 @@ from typing import Literal, NoReturn
 
 from pydantic import BaseModel, field_validator
 
-from ....commands import fleet
-from ....commands import instances as decisions
-from ....events.base import Event
-from ....events.errors import Unavailable
-from ....events.fleet import bot_subject
+from ....core.errors import Unavailable
+from ....core.log.events import Event
+from ....events.fleet import bot_subject, new_key
 from ....events.instances import (
     REGISTRY,
     InstanceCreated,
@@ -24,8 +22,10 @@ from ....events.instances import (
     config_purpose,
     key_purpose,
 )
-from ....projections.instances.pairing import Pairing
-from ....projections.instances.registry import Instance, Instances
+from ....projections.fleet.registry import BotRegistry
+from ....projections.instances.registry import InstanceBots
+from ....projections.instances.state import Instance, Instances
+from ....rules import instances as rules
 from ...access import ADMIN, ASSIGNED, SIGNED_IN
 from ...credentials import Principal
 from ...dialects import INSTANCES
@@ -33,6 +33,7 @@ from ...endpoint import Routes
 from ...errors import HttpError
 from ...fields import Number
 from ...plane import Plane
+from .context import InstancesContext
 from .shapes import (
     CreatedInstance,
     InstanceDetail,
@@ -47,7 +48,7 @@ routes = Routes("Instances", INSTANCES)
 INSTANCE = "/api/v1/instances/{instance_id}"
 ACCEPT_SECONDS = 10
 MISSING = {404: "No such instance"}
-WISH = MISSING | {409: "It is being deleted", 500: "Not accepted yet, but still queued"}
+CHANGE_FAILURES = MISSING | {409: "It is being deleted", 500: "Not accepted yet, but still queued"}
 
 
 @routes("GET", "/api/v1/instances", access=SIGNED_IN, quiet=True)
@@ -55,7 +56,7 @@ async def list_instances(plane: Plane, principal: Principal) -> list[InstanceSum
     """List the instances that you may work with, by id."""
     return [
         InstanceSummary(**described(instance, None))
-        for instance in (await plane.instances.registry.instances()).by_id.values()
+        for instance in (await plane[InstancesContext].registry.current()).by_id.values()
         if principal.may_manage(instance.id) and not instance.leaving
     ]
 
@@ -63,9 +64,13 @@ async def list_instances(plane: Plane, principal: Principal) -> list[InstanceSum
 @routes("POST", "/api/v1/instances", access=ADMIN, status=201, also={409: "No free name or ports"})
 async def create_instance(plane: Plane, body: NewInstance) -> CreatedInstance:
     """Create an instance. The answer does not wait for it to run."""
-    name, seal, desk = decisions.name_for(body.display_name), plane.sealer.seal, plane.instances
-    key_id, key = fleet.new_key()
-    draft = decisions.Draft(
+    name, seal, context = (
+        rules.name_for(body.display_name),
+        plane.sealer.seal,
+        plane[InstancesContext],
+    )
+    key_id, key = new_key()
+    draft = rules.Draft(
         name=name,
         display_name=body.display_name,
         resources=body.model_dump(include=set(Resources.model_fields), exclude_none=True),
@@ -76,31 +81,33 @@ async def create_instance(plane: Plane, body: NewInstance) -> CreatedInstance:
         bot_key=seal(key, bot_key_purpose(name)),
         config=seal("{}", config_purpose(name)),
     )
-    taken = await plane.gate.knows_bot(name)
-    outcome = await plane.decide(
-        desk.registry, REGISTRY, lambda state: decisions.create(state, draft, desk.ports, taken)
+    taken = await plane.auth.knows_bot(name)
+    outcome = await plane.record(
+        context.registry, REGISTRY, lambda state: rules.create(state, draft, context.ports, taken)
     )
     (spec,) = outcome.events
     assert isinstance(spec, InstanceCreated)
     with suppress(Unavailable):  # the reconciler does this too; here it is so that reads show it
-        await plane.decide(
-            Pairing(plane.roster, desk.registry),
+        await plane.record(
+            InstanceBots(plane[BotRegistry], context.registry),
             bot_subject(name),
-            lambda known: decisions.enrol(known, spec, key),
+            lambda known: rules.register_bot(known, spec, key),
         )
-    return CreatedInstance(**as_created(spec, desk.vnc_host))
+    return CreatedInstance(**as_created(spec, context.vnc_host))
 
 
 @routes("GET", INSTANCE, access=ASSIGNED, also=MISSING, quiet=True)
 async def get_instance(plane: Plane, instance_id: Number) -> InstanceDetail:
     """Show an instance. The cause of an `error` is in its bot's timeline."""
-    return InstanceDetail(**described(await find(plane, instance_id), plane.instances.vnc_host))
+    return InstanceDetail(
+        **described(await find(plane, instance_id), plane[InstancesContext].vnc_host)
+    )
 
 
-@routes("DELETE", INSTANCE, access=ADMIN, status=204, also=WISH)
+@routes("DELETE", INSTANCE, access=ADMIN, status=204, also=CHANGE_FAILURES)
 async def delete_instance(plane: Plane, instance_id: Number) -> None:
     """Delete an instance, with its data and its bot."""
-    await _wish(plane, instance_id, decisions.delete)
+    await _request(plane, instance_id, rules.delete)
 
 
 class Running(BaseModel):
@@ -111,24 +118,24 @@ class Stopped(BaseModel):
     status: Literal["stopped"] = "stopped"
 
 
-@routes("POST", INSTANCE + "/start", access=ASSIGNED, also=WISH)
+@routes("POST", INSTANCE + "/start", access=ASSIGNED, also=CHANGE_FAILURES)
 async def start_instance(plane: Plane, instance_id: Number) -> Running:
     """Start an instance."""
-    await _wish(plane, instance_id, decisions.start)
+    await _request(plane, instance_id, rules.start)
     return Running()
 
 
-@routes("POST", INSTANCE + "/stop", access=ASSIGNED, also=WISH)
+@routes("POST", INSTANCE + "/stop", access=ASSIGNED, also=CHANGE_FAILURES)
 async def stop_instance(plane: Plane, instance_id: Number) -> Stopped:
     """Stop an instance. Its data stays."""
-    await _wish(plane, instance_id, decisions.stop)
+    await _request(plane, instance_id, rules.stop)
     return Stopped()
 
 
-@routes("POST", INSTANCE + "/restart", access=ASSIGNED, also=WISH)
+@routes("POST", INSTANCE + "/restart", access=ASSIGNED, also=CHANGE_FAILURES)
 async def restart_instance(plane: Plane, instance_id: Number) -> Running:
     """Start an instance afresh, also if it is stopped."""
-    await _wish(plane, instance_id, decisions.restart)
+    await _request(plane, instance_id, rules.restart)
     return Running()
 
 
@@ -161,24 +168,24 @@ async def get_instance_config(plane: Plane, instance_id: Number) -> Config:
     return Config(config=plane.sealer.unseal(instance.config, config_purpose(instance.name)))
 
 
-@routes("PUT", INSTANCE + "/config", access=ASSIGNED, also=WISH)
+@routes("PUT", INSTANCE + "/config", access=ASSIGNED, also=CHANGE_FAILURES)
 async def put_instance_config(plane: Plane, instance_id: Number, body: NewConfig) -> Configured:
     """Replace an instance's config, and restart it unless it is stopped."""
     sealed = plane.sealer.seal(body.config, config_purpose((await find(plane, instance_id)).name))
-    before = await _wish(plane, instance_id, lambda s, key: decisions.configure(s, key, sealed))
+    before = await _request(plane, instance_id, lambda s, key: rules.configure(s, key, sealed))
     return Configured(config=body.config, restarted=before.running)
 
 
 async def find(plane: Plane, instance_id: int) -> Instance:
-    return decisions.find(await plane.instances.registry.instances(), instance_id)
+    return rules.find(await plane[InstancesContext].registry.current(), instance_id)
 
 
-async def _wish(
+async def _request(
     plane: Plane, instance_id: int, decide: Callable[[Instances, int], Sequence[Event]]
 ) -> Instance:
-    """Record a wish and wait for the orchestrator to take it on. Gives the instance as it was."""
-    registry = plane.instances.registry
-    outcome = await plane.decide(registry, REGISTRY, lambda state: decide(state, instance_id))
+    """Record a change and wait for the orchestrator to accept it. Gives the instance as it was."""
+    registry = plane[InstancesContext].registry
+    outcome = await plane.record(registry, REGISTRY, lambda state: decide(state, instance_id))
     before = outcome.before.by_id[instance_id]
     generation = outcome.seq if outcome.events else before.generation
 
@@ -192,7 +199,8 @@ async def _wish(
     if (now := registry.latest.by_id.get(instance_id)) is None:
         with suppress(Unavailable):
             await plane.views.show(
-                plane.roster.stream, (await plane.roster.load(bot_subject(before.name)))[1]
+                plane[BotRegistry].stream,
+                (await plane[BotRegistry].load(bot_subject(before.name)))[1],
             )
     elif now.accepted < generation:
         why = now.cause or f"it did not answer within {ACCEPT_SECONDS} s"

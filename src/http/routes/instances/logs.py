@@ -8,17 +8,18 @@ from pydantic import BaseModel, Field
 from starlette.requests import Request
 from starlette.responses import Response
 
-from ....adapters.errors import Failed
+from ....core.errors import Failed
+from ....core.log.sealing import masked
 from ....events.instances import bot_key_purpose, key_purpose
-from ....events.sealing import masked
-from ....projections.instances.registry import Instance
+from ....projections.instances.state import Instance
 from ...access import ASSIGNED
 from ...dialects import INSTANCES
 from ...endpoint import Routes
 from ...errors import HttpError
 from ...fields import Number
 from ...plane import Plane
-from ...streams import EventStream, require_room
+from ...streams import EventStream, require_capacity
+from .context import InstancesContext
 from .instances import INSTANCE, MISSING, find
 
 routes = Routes("Instances", INSTANCES)
@@ -44,11 +45,13 @@ async def stream_instance_logs(
     plane: Plane, request: Request, instance_id: Number, query: LogsQuery
 ) -> Response:
     """Send an instance's latest lines, and then each new one. Known keys are masked."""
-    desk, instance = plane.instances, await find(plane, instance_id)
+    context, instance = plane[InstancesContext], await find(plane, instance_id)
     masks, limits = _Masks(plane, instance), {"logs": MAX_STREAMS}
-    require_room(plane, limits)
+    require_capacity(plane, limits)
     try:
-        lines = await desk.orchestrator.logs(instance.id, instance.name, query.tail, query.follow)
+        lines = await context.orchestrator.logs(
+            instance.id, instance.name, query.tail, query.follow
+        )
     except Failed as failure:
         raise HttpError(500, failure.message) from None
 
@@ -63,7 +66,7 @@ async def stream_instance_logs(
                     yield f"data: {masks.apply(line).replace(chr(13), ' ')}\n\n".encode()
 
     async def deleted() -> None:
-        await desk.registry.until(lambda state: instance.id not in state.by_id)
+        await context.registry.until(lambda state: instance.id not in state.by_id)
 
     try:
         return EventStream(plane, frames(), limits, until=deleted)
@@ -82,14 +85,14 @@ class _Masks:
         self._pattern: re.Pattern[str]
 
     def apply(self, line: str) -> str:
-        if self._position != (position := self._plane.instances.registry.position):
+        if self._position != (position := self._plane[InstancesContext].registry.position):
             keys = sorted((key for key in self._keys() if len(key) >= _SHORTEST), key=len)
             self._pattern = re.compile("|".join(map(re.escape, reversed(keys))))  # longest first
             self._position = position
         return self._pattern.sub(lambda found: masked(found[0]), line)
 
     def _keys(self) -> set[str]:
-        unseal, state = self._plane.sealer.unseal, self._plane.instances.registry.latest
+        unseal, state = self._plane.sealer.unseal, self._plane[InstancesContext].registry.latest
         sealed = [*self._spec.overrides.items(), *state.keys_ever]
         own = unseal(self._spec.bot_key, bot_key_purpose(self._spec.bot_id))
         return {own, *(unseal(text, key_purpose(service)) for service, text in sealed)}

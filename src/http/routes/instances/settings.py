@@ -2,13 +2,14 @@
 
 from pydantic import BaseModel
 
-from ....commands import instances as decisions
+from ....core.log.sealing import masked
 from ....events.instances import REGISTRY, SERVICES, GlobalKey, Resources, key_purpose
-from ....events.sealing import masked
+from ....rules import instances as rules
 from ...access import ADMIN
 from ...dialects import INSTANCES
 from ...endpoint import Routes
 from ...plane import Plane
+from .context import InstancesContext
 from .shapes import Keys, SomeQuantity, SomeSize
 
 routes = Routes("Instances", INSTANCES)
@@ -46,7 +47,7 @@ class SettingsChanges(Keys):
 @routes("GET", "/api/v1/settings", access=ADMIN)
 async def get_settings(plane: Plane) -> GlobalSettings:
     """Show the global settings."""
-    state = await plane.instances.registry.instances()
+    state = await plane[InstancesContext].registry.current()
     keys = {f"{s}_api_key": state.keys[s].masked if s in state.keys else "" for s in SERVICES}
     return GlobalSettings(**keys, **{f"default_{name}": value for name, value in state.defaults})
 
@@ -54,8 +55,8 @@ async def get_settings(plane: Plane) -> GlobalSettings:
 @routes("PUT", "/api/v1/settings", access=ADMIN)
 async def put_settings(plane: Plane, body: SettingsChanges) -> GlobalSettings:
     """Change some settings. Instances that use a changed key restart with the new one."""
-    registry = plane.instances.registry
-    held = {service: key.sealed for service, key in (await registry.instances()).keys.items()}
+    registry = plane[InstancesContext].registry
+    held = {service: key.sealed for service, key in (await registry.current()).keys.items()}
 
     def stored(service: str, key: str) -> GlobalKey:
         sealed = plane.sealer.reseal(held.get(service), key, key_purpose(service))
@@ -64,5 +65,5 @@ async def put_settings(plane: Plane, body: SettingsChanges) -> GlobalSettings:
     keys = {s: stored(s, key) if key else None for s, key in body.keys_given().items()}
     given = {name: getattr(body, f"default_{name}") for name in Resources.model_fields}
     defaults = {name: value for name, value in given.items() if value}
-    await plane.decide(registry, REGISTRY, lambda s: decisions.change_settings(s, keys, defaults))
+    await plane.record(registry, REGISTRY, lambda s: rules.change_settings(s, keys, defaults))
     return await get_settings(plane)

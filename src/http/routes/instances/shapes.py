@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field
 
-from ....events.inputs import WITHOUT_CONTROLS, Instant
+from ....core.log.inputs import WITHOUT_CONTROLS, Instant
+from ....core.log.sealing import is_mask
+from ....core.quantities import Quantity, Size
 from ....events.instances import SERVICES, InstanceCreated, Resources, Status
-from ....events.quantities import Quantity, Size
-from ....events.sealing import is_mask
-from ....projections.instances.registry import Instance
+from ....projections.instances.state import Instance
 from ...fields import KeyOrEmpty, filled
 
 _BLANK_IS_NONE = BeforeValidator(lambda value: None if value == "" else value)  # as forms send it

@@ -4,8 +4,8 @@ from typing import Annotated, TypeVar
 
 from pydantic import Field
 
-from ....commands.errors import NotFound
-from ....events.inputs import AS_LOWER
+from ....core.errors import NotFound
+from ....core.log.inputs import AS_LOWER
 from ...endpoint import Paging
 
 T = TypeVar("T")

@@ -6,22 +6,21 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, Field
 
-from ....adapters.errors import Failed
-from ....adapters.models import DEFAULT_MODEL_IDS
-from ....commands.signals import configs as decisions
-from ....commands.signals.calls import call_for
-from ....events.base import Event
-from ....events.errors import Invalid
-from ....events.inputs import AS_LOWER, NO_BOOLEAN, Instant
-from ....events.sealing import is_mask, masked
+from ....adapters.models import DEFAULT_MODEL_IDS, call_for
+from ....core.errors import Failed, Invalid
+from ....core.log.events import Event
+from ....core.log.inputs import AS_LOWER, NO_BOOLEAN, Instant
+from ....core.log.sealing import is_mask, masked
 from ....events.signals.models import PROVIDERS, key_purpose, model_subject
 from ....events.signals.values import Provider
-from ....projections.signals.configs import ModelState
+from ....projections.signals.state import ModelState
+from ....rules.signals import configs as rules
 from ...access import LENS_ADMIN
 from ...dialects import SIGNALS
 from ...endpoint import Routes
 from ...fields import ApiKey, filled, one_word
 from ...plane import Plane
+from .context import SignalsContext
 
 routes = Routes("Models", SIGNALS)
 
@@ -71,7 +70,7 @@ class TestedConfig(Config):
     @classmethod
     def of(cls, model: str, state: ModelState) -> "TestedConfig":
         if state.config is None:
-            raise decisions.NotConfigured
+            raise rules.NotConfigured
         return cls(
             **dict(state.config),
             model_name=model,
@@ -89,7 +88,7 @@ class Configs(BaseModel):
 @routes("GET", "/api/v1/llm-configs", access=LENS_ADMIN)
 async def list_llm_configs(plane: Plane) -> Configs:
     """List the configured models, with their keys masked."""
-    states = await plane.signals.configs.current()
+    states = await plane[SignalsContext].configs.current()
     return Configs(items=[TestedConfig.of(*item) for item in states.items()], total=len(states))
 
 
@@ -105,7 +104,7 @@ async def put_llm_config(plane: Plane, model_name: Name, body: Whole) -> Config:
     if model_name not in PROVIDERS:
         raise Invalid.field("model_name", f"must be one of {', '.join(PROVIDERS)}")
     fields = _DEFAULTS | await _as_stored(plane, model_name, body.model_dump())
-    await _execute(plane, model_name, lambda state: decisions.put(state, model_name, fields))
+    await _execute(plane, model_name, lambda state: rules.put(state, model_name, fields))
     return Config(**dict(await get_llm_config(plane, model_name)))
 
 
@@ -114,7 +113,7 @@ async def patch_llm_config(plane: Plane, model_name: Name, body: Changes) -> Tes
     """Change some of a model's configuration."""
     await get_llm_config(plane, model_name)
     fields = await _as_stored(plane, model_name, body.model_dump(exclude_unset=True))
-    await _execute(plane, model_name, lambda state: decisions.patch(state, model_name, fields))
+    await _execute(plane, model_name, lambda state: rules.patch(state, model_name, fields))
     return await get_llm_config(plane, model_name)
 
 
@@ -139,7 +138,7 @@ class Deleted(BaseModel):
 async def delete_llm_config(plane: Plane, model_name: Name) -> Deleted:
     """Delete a model's configuration."""
     await get_llm_config(plane, model_name)
-    await _execute(plane, model_name, lambda state: decisions.remove(state, model_name))
+    await _execute(plane, model_name, lambda state: rules.remove(state, model_name))
     return Deleted(model_name=model_name)
 
 
@@ -154,28 +153,30 @@ class Tested(BaseModel):
 async def test_llm_config(plane: Plane, model_name: Name) -> Tested:
     """Try the model's key with a minimal real call."""
     if (config := (await _state(plane, model_name)).config) is None:
-        raise decisions.NotConfigured
+        raise rules.NotConfigured
     try:
-        latency = await plane.signals.models.check(call_for(model_name, config, plane.sealer))
+        latency = await plane[SignalsContext].models.check(
+            call_for(model_name, config, plane.sealer)
+        )
         success, message = True, "API key is valid"
     except Failed as failure:
         latency, success, message = 0, False, failure.message
     await _execute(
         plane,
         model_name,
-        lambda now: decisions.note_test(now, model_name, config, success, message),
+        lambda now: rules.note_test(now, model_name, config, success, message),
     )
     return Tested(model_name=model_name, success=success, message=message, latency_ms=latency)
 
 
 async def _state(plane: Plane, model: str) -> ModelState:
-    return (await plane.signals.configs.current()).get(model, ModelState())
+    return (await plane[SignalsContext].configs.current()).get(model, ModelState())
 
 
 async def _execute(
     plane: Plane, model: str, decide: Callable[[ModelState], Sequence[Event]]
 ) -> None:
-    await plane.decide(plane.signals.configs, model_subject(model), decide)
+    await plane.record(plane[SignalsContext].configs, model_subject(model), decide)
 
 
 async def _as_stored(plane: Plane, model: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -186,7 +187,7 @@ async def _as_stored(plane: Plane, model: str, given: dict[str, Any]) -> dict[st
     if "prompt_path" in given:
         fields["prompt_path"] = given["prompt_path"] or None
         try:
-            await asyncio.to_thread(plane.signals.prompts.read, fields["prompt_path"])
+            await asyncio.to_thread(plane[SignalsContext].prompts.read, fields["prompt_path"])
         except Failed as failure:
             raise Invalid.field("prompt_path", failure.message) from None
     if (key := given.get("api_key")) and not is_mask(key):

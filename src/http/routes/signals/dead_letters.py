@@ -5,15 +5,16 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from ....commands.signals import pipeline as decisions
-from ....events.inputs import Instant
+from ....core.log.inputs import Instant
 from ....events.signals.pipeline import signal_subject, stage_of
 from ....projections.signals import answers, queries
+from ....rules.signals import pipeline as rules
 from ...access import LENS_ADMIN, LENS_READ
 from ...dialects import SIGNALS
 from ...endpoint import Page, Routes
 from ...plane import Plane
 from .common import Id, ShortPaging, found
+from .context import SignalsContext
 
 routes = Routes("Dead letters", SIGNALS)
 
@@ -50,8 +51,8 @@ class Retrying(BaseModel):
 async def retry_dead_letter(plane: Plane, dlq_id: Id) -> Retrying:
     """Try the failed task again, and that task only. Success resolves the entry."""
     event_id, task = found(await queries.locate_dead_letter(plane.views, dlq_id), "DLQ entry")
-    outcome = await plane.decide(
-        plane.signals.history, signal_subject(event_id), lambda s: decisions.retry(s, task)
+    outcome = await plane.record(
+        plane[SignalsContext].history, signal_subject(event_id), lambda s: rules.retry(s, task)
     )
     return Retrying(
         id=dlq_id,
@@ -75,9 +76,9 @@ async def resolve_dead_letter(plane: Plane, dlq_id: Id, body: Resolution) -> Res
     """Close an entry by hand. A retry that is under way is called off."""
     event_id, task = found(await queries.locate_dead_letter(plane.views, dlq_id), "DLQ entry")
     now = datetime.now(UTC)
-    await plane.decide(
-        plane.signals.history,
+    await plane.record(
+        plane[SignalsContext].history,
         signal_subject(event_id),
-        lambda signal: decisions.resolve(signal, task, body.resolution_note, now),
+        lambda signal: rules.resolve(signal, task, body.resolution_note, now),
     )
     return Resolved(id=dlq_id, resolved_at=now)

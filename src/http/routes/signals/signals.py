@@ -7,18 +7,19 @@ from typing import Literal
 from pydantic import BaseModel
 from starlette.requests import HTTPConnection, Request
 
-from ....commands.signals import pipeline as decisions
-from ....events.errors import Invalid, Overtaken
-from ....events.inputs import Instant
+from ....core.errors import Invalid, WriteConflict
+from ....core.log.inputs import Instant
 from ....events.signals.pipeline import ENRICH, SignalReceived, new_event_id, signal_subject
 from ....events.signals.values import Shown, Signal
 from ....projections.signals import answers, queries
+from ....rules.signals import pipeline as rules
 from ...access import ADMIN, LENS_READ, LENS_SUBMIT
 from ...dialects import PLAIN, SIGNALS
 from ...endpoint import Page, Routes
 from ...errors import HttpError, InvalidRequest
 from ...plane import Plane
 from .common import Id, ShortPaging, found
+from .context import SignalsContext
 
 routes = Routes("Signals", SIGNALS)
 
@@ -34,7 +35,7 @@ class Enqueued(BaseModel):
 
 
 async def _within_rate(plane: Plane, request: HTTPConnection) -> None:
-    if wait := await plane.signals.rate.spend(plane.gate.address(request)):
+    if wait := await plane[SignalsContext].rate.spend(plane.auth.address(request)):
         raise HttpError(429, "Rate limit exceeded", headers={"Retry-After": str(math.ceil(wait))})
 
 
@@ -58,9 +59,9 @@ async def submit_signal(plane: Plane, request: Request, body: Signal) -> Enqueue
     event = SignalReceived(event_id=event_id, source=body.source, signal=body, at=datetime.now(UTC))
     try:
         await plane.log.append(signal_subject(event_id, ENRICH), [event], expect=0)
-    except Overtaken:
-        first, _ = await plane.signals.history.load(signal_subject(event_id))
-        event = decisions.repeat(first, body)
+    except WriteConflict:
+        first, _ = await plane[SignalsContext].history.load(signal_subject(event_id))
+        event = rules.repeat(first, body)
     return Enqueued(event_id=event_id, received_at=event.at)
 
 

@@ -1,4 +1,4 @@
-"""The WebSocket on which followers get each decision."""
+"""The WebSocket on which subscribers get each decision."""
 
 import asyncio
 from contextlib import aclosing
@@ -9,17 +9,18 @@ from pydantic import AfterValidator, BaseModel, ConfigDict
 from starlette.responses import Response
 from starlette.websockets import WebSocket
 
-from ....events import inputs
-from ....events.errors import Invalid
-from ....events.inputs import AS_LOWER, QueryInstant
+from ....core.errors import Invalid
+from ....core.log import inputs
+from ....core.log.inputs import AS_LOWER, QueryInstant
 from ....events.signals.models import MODEL_NAMES
 from ....events.signals.values import EventType, Symbol
-from ....projections.signals.feed import Feed, FellBehind, Follower
+from ....projections.signals.feed import DecisionFeed, FellBehind, Subscriber
 from ...access import LENS_READ
 from ...dialects import SIGNALS
 from ...endpoint import WEBSOCKET, Routes
 from ...plane import Plane
-from ...sockets import TRY_AGAIN, Hangup, Socket
+from ...sockets import TRY_AGAIN, CloseSocket, Socket
+from .context import SignalsContext
 
 routes = Routes("Signals", SIGNALS)
 
@@ -49,24 +50,26 @@ class StreamQuery(Filters):
 @routes(WEBSOCKET, "/api/v1/ws/stream", access=LENS_READ)
 async def stream_decisions(plane: Plane, request: WebSocket, query: StreamQuery) -> Response:
     """Push decisions. With `since`, first those published after that time."""
-    feed, follower = plane.signals.feed, Follower(query.given())
+    feed, subscriber = plane[SignalsContext].feed, Subscriber(query.given())
     socket = Socket(plane, request, {"decisions": MAX_SOCKETS})
-    await feed.join(follower, query.since)
+    await feed.join(subscriber, query.since)
     return socket.running(
-        lambda: _push(socket, feed, follower, query.since),
-        lambda: _listen(socket, follower),
+        lambda: _push(socket, feed, subscriber, query.since),
+        lambda: _listen(socket, subscriber),
         lambda: _ping(socket),
-        afterwards=lambda: feed.leave(follower),
+        afterwards=lambda: feed.leave(subscriber),
     )
 
 
-async def _push(socket: Socket, feed: Feed, follower: Follower, since: datetime | None) -> None:
+async def _push(
+    socket: Socket, feed: DecisionFeed, subscriber: Subscriber, since: datetime | None
+) -> None:
     try:
-        async with aclosing(feed.messages(follower, since)) as messages:
+        async with aclosing(feed.messages(subscriber, since)) as messages:
             async for message in messages:
                 await socket.send(message)
     except FellBehind:
-        raise Hangup(TRY_AGAIN, "Too far behind: reconnect with since") from None
+        raise CloseSocket(TRY_AGAIN, "Too far behind: reconnect with since") from None
 
 
 async def _ping(socket: Socket) -> None:
@@ -83,13 +86,13 @@ class ClientMessage(BaseModel):
     filters: Any = None
 
 
-async def _listen(socket: Socket, follower: Follower) -> None:
+async def _listen(socket: Socket, subscriber: Subscriber) -> None:
     async for raw in socket.messages():
-        if reply := _obey(raw, follower):
+        if reply := _obey(raw, subscriber):
             await socket.send_json(reply)
 
 
-def _obey(raw: bytes, follower: Follower) -> dict[str, str] | None:
+def _obey(raw: bytes, subscriber: Subscriber) -> dict[str, str] | None:
     """A message that is refused leaves the subscription as it was."""
     try:
         message = inputs.parse(ClientMessage, raw)
@@ -97,9 +100,9 @@ def _obey(raw: bytes, follower: Follower) -> dict[str, str] | None:
         return _error("INVALID_MESSAGE", str(invalid))
     match message.action or message.type:
         case "subscribe":
-            return _subscribe(follower, message.filters)
+            return _subscribe(subscriber, message.filters)
         case "unsubscribe":
-            follower.filters = None
+            subscriber.filters = None
         case "ping":
             return {"type": "pong"}
         case "pong":
@@ -109,12 +112,12 @@ def _obey(raw: bytes, follower: Follower) -> dict[str, str] | None:
     return None
 
 
-def _subscribe(follower: Follower, filters: Any) -> dict[str, str] | None:
+def _subscribe(subscriber: Subscriber, filters: Any) -> dict[str, str] | None:
     if not isinstance(filters, dict | None):
         return _error("INVALID_FILTER", "filters must be an object")
     try:
         given = {name: value for name, value in (filters or {}).items() if value != ""}
-        follower.filters = inputs.validate(Filters, given).given()
+        subscriber.filters = inputs.validate(Filters, given).given()
     except Invalid as invalid:
         problem = invalid.problems[0]
         return _error(

@@ -9,12 +9,13 @@ from pydantic import BaseModel, Field
 from starlette.requests import Request
 
 from ....adapters.ssh import keys
-from ....commands import ssh
-from ....commands.ssh import Action, Reply
-from ....events.errors import Unavailable
-from ....events.inputs import Instant
+from ....core.errors import Unavailable
+from ....core.log.inputs import Instant
 from ....events.ssh import Actor
-from ....projections.instances.registry import Instance
+from ....projections.instances.state import Instance
+from ....projections.ssh.repository import SshRepository
+from ....rules import ssh
+from ....rules.ssh import Action, Reply
 from ...access import ADMIN, ASSIGNED
 from ...credentials import Principal
 from ...dialects import INSTANCES
@@ -103,7 +104,7 @@ async def rotate_ssh_key(
         return Rotated(success=False, message=reply.error)
     return Rotated(
         success=True,
-        fingerprint=(await plane.ssh.key_of(await find(plane, instance_id))).fingerprint,
+        fingerprint=(await plane[SshRepository].key_of(await find(plane, instance_id))).fingerprint,
         rotated_at=datetime.now(UTC),
         message="SSH key rotation completed successfully",
     )
@@ -112,21 +113,21 @@ async def rotate_ssh_key(
 async def _act(
     plane: Plane, request: Request, principal: Principal, instance_id: int, action: Action
 ) -> Reply:
-    desk, instance = plane.ssh, await find(plane, instance_id)
-    address, key = plane.gate.address(request), await desk.key_of(instance)
+    repository, instance = plane[SshRepository], await find(plane, instance_id)
+    address, key = plane.auth.address(request), await repository.key_of(instance)
     actor = Actor(username=principal.name, source_ip=str(address or ""))
-    setup = desk.setups.latest(instance_id)
+    setup = repository.setups.latest(instance_id)
 
     allowed = ssh.networks(setup.allowed_ips)
     if allowed and not (address and any(address in network for network in allowed)):
         error = f"Source IP {address} is not in the allowed list"
-        await desk.audit(instance, "ip_restricted", f"{error} ({action})", actor)
+        await repository.audit(instance, "ip_restricted", f"{error} ({action})", actor)
         return Reply(error=error)
     if not keys.is_intact(key, instance_id, plane.sealer):
         error = "SSH key integrity check failed: fingerprint mismatch"
-        await desk.audit(instance, "fingerprint_mismatch", error, actor)
+        await repository.audit(instance, "fingerprint_mismatch", error, actor)
         return Reply(error=error)
-    if setup.target_of(instance, desk.pod_port) is None:
+    if setup.target_of(instance, repository.pod_port) is None:
         why = "has no SSH target" if instance.running else "is stopped"
         return Reply(error=f"SSH connection failed: the instance {why}", connected=False)
 
@@ -142,6 +143,6 @@ async def _owner(plane: Plane, instance: Instance) -> str:
     with suppress(TimeoutError):
         async with asyncio.timeout(CLAIM_SECONDS):
             while not (owner := (await link_of(plane, instance)).owner):
-                await plane.ssh.links.moved_from(plane.ssh.links.position)
+                await plane[SshRepository].links.moved_from(plane[SshRepository].links.position)
             return owner
     raise Unavailable("No worker holds this SSH connection yet")

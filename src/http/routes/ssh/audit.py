@@ -2,9 +2,10 @@
 
 from pydantic import BaseModel, Field
 
-from ....events.inputs import Instant
+from ....core.log.inputs import Instant
 from ....projections.ssh import audit
 from ....projections.ssh.audit import AuditEntry, AuditFilter
+from ....projections.ssh.repository import SshRepository
 from ...access import ADMIN, ASSIGNED
 from ...credentials import Principal
 from ...dialects import INSTANCES
@@ -82,5 +83,7 @@ class Purged(BaseModel):
 @routes("POST", "/api/v1/ssh-audit-logs/purge", access=ADMIN)
 async def purge_ssh_audit(plane: Plane, principal: Principal, query: PurgeQuery) -> Purged:
     """Delete the older entries, from the log too."""
-    days = plane.ssh.retention_days if query.days is None else query.days
-    return Purged(deleted=await plane.ssh.purge(days, principal.name), retention_days=days)
+    days = plane[SshRepository].retention_days if query.days is None else query.days
+    return Purged(
+        deleted=await plane[SshRepository].purge(days, principal.name), retention_days=days
+    )

@@ -5,9 +5,10 @@ from typing import Annotated
 from pydantic import AfterValidator, BaseModel, Field, field_validator
 
 from ....adapters.ssh import keys
-from ....commands import ssh
-from ....events.inputs import NO_BOOLEAN, WITHOUT_CONTROLS
+from ....core.log.inputs import NO_BOOLEAN, WITHOUT_CONTROLS
 from ....events.ssh import AllowedIpsSet, Target
+from ....projections.ssh.repository import SshRepository
+from ....rules import ssh
 from ...access import ADMIN, ASSIGNED
 from ...dialects import INSTANCES
 from ...endpoint import Routes
@@ -44,8 +45,8 @@ async def set_ssh_target(plane: Plane, instance_id: Number, body: NewTarget) -> 
     """Say which host an instance is reached on. Install the answer's `public_key` there."""
     instance = await find(plane, instance_id)
     given = body.model_dump(exclude_none=True)
-    key, target = await plane.ssh.key_of(instance), Target(**given)
-    await plane.ssh.change(
+    key, target = await plane[SshRepository].key_of(instance), Target(**given)
+    await plane[SshRepository].change(
         instance, lambda s: ssh.set_target(s, instance, target, body.forget_host_key)
     )
     return SshTarget(**dict(target), public_key=key.public)
@@ -55,7 +56,9 @@ async def set_ssh_target(plane: Plane, instance_id: Number, body: NewTarget) -> 
 async def clear_ssh_target(plane: Plane, instance_id: Number) -> None:
     """Go back to the instance's pod, if it has one."""
     instance = await find(plane, instance_id)
-    await plane.ssh.change(instance, lambda setup: ssh.set_target(setup, instance, None, False))
+    await plane[SshRepository].change(
+        instance, lambda setup: ssh.set_target(setup, instance, None, False)
+    )
 
 
 class Fingerprint(BaseModel):
@@ -72,7 +75,7 @@ class Fingerprint(BaseModel):
 )
 async def get_ssh_fingerprint(plane: Plane, instance_id: Number) -> Fingerprint:
     """Show the fingerprint of the instance's key, and whether it agrees with what is stored."""
-    key = await plane.ssh.key_of(await find(plane, instance_id))
+    key = await plane[SshRepository].key_of(await find(plane, instance_id))
     try:
         fingerprint = keys.fingerprint(key.public)
     except (ValueError, IndexError):
@@ -101,7 +104,7 @@ class AllowedIps(BaseModel):
 @routes("GET", INSTANCE + "/ssh-allowed-ips", access=ADMIN, also=MISSING)
 async def get_allowed_ips(plane: Plane, instance_id: Number) -> AllowedIps:
     """Show which callers may test, reconnect and rotate."""
-    text = (await plane.ssh.setups.of((await find(plane, instance_id)).id)).allowed_ips
+    text = (await plane[SshRepository].setups.of((await find(plane, instance_id)).id)).allowed_ips
     normal = ",".join(map(str, ssh.networks(text)))
     return AllowedIps(instance_id=instance_id, allowed_ips=text, normalized_list=normal)
 
@@ -111,5 +114,7 @@ async def set_allowed_ips(plane: Plane, instance_id: Number, body: NewAllowedIps
     """Set which callers may test, reconnect and rotate."""
     instance = await find(plane, instance_id)
     event = AllowedIpsSet(**instance.about, allowed_ips=body.allowed_ips)
-    await plane.ssh.change(instance, lambda s: [] if s.allowed_ips == body.allowed_ips else [event])
+    await plane[SshRepository].change(
+        instance, lambda s: [] if s.allowed_ips == body.allowed_ips else [event]
+    )
     return await get_allowed_ips(plane, instance_id)

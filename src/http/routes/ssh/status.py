@@ -6,16 +6,18 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from ....events.inputs import Instant
+from ....core.log.inputs import Instant
 from ....events.instances import Status
 from ....events.ssh import LinkStatus, State, TunnelStatus
-from ....projections.instances.registry import Instance
+from ....projections.instances.state import Instance
+from ....projections.ssh.repository import SshRepository
 from ...access import ASSIGNED, SIGNED_IN
 from ...credentials import Principal
 from ...dialects import INSTANCES
 from ...endpoint import Routes
 from ...fields import Number
 from ...plane import Plane
+from ..instances.context import InstancesContext
 from ..instances.instances import INSTANCE, MISSING, find
 
 routes = Routes("SSH", INSTANCES)
@@ -188,15 +190,15 @@ async def get_ssh_metrics(plane: Plane, principal: Principal) -> SshMetrics:
 
 
 async def link_of(plane: Plane, instance: Instance) -> LinkStatus:
-    await plane.ssh.links.catch_up()
-    return plane.ssh.links.status(instance.id, datetime.now(UTC))
+    await plane[SshRepository].links.catch_up()
+    return plane[SshRepository].links.status(instance.id, datetime.now(UTC))
 
 
 async def _visible(plane: Plane, principal: Principal) -> list[tuple[Instance, LinkStatus]]:
-    instances = (await plane.instances.registry.instances()).by_id.values()
-    await plane.ssh.links.catch_up()
+    instances = (await plane[InstancesContext].registry.current()).by_id.values()
+    await plane[SshRepository].links.catch_up()
     return [
-        (instance, plane.ssh.links.status(instance.id, datetime.now(UTC)))
+        (instance, plane[SshRepository].links.status(instance.id, datetime.now(UTC)))
         for instance in instances
         if principal.may_manage(instance.id) and not instance.leaving
     ]

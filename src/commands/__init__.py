@@ -1,1 +1,0 @@
-"""Pure decisions per domain, and the runner that appends what they decide."""

@@ -1,1 +1,0 @@
-"""Decisions about signals and about the models' configurations."""

@@ -1,0 +1,40 @@
+"""Knows since when bots have been able to reach us without a break.
+
+Silence says something about a bot only if we were listening: not stopped, frozen or suspended,
+and with NATS answering.
+"""
+
+import asyncio
+from datetime import UTC, datetime, timedelta
+
+from ...core.log.events import Stream
+from ...core.log.log import Head, Log
+
+
+class ListeningMonitor:
+    def __init__(self, log: Log, stream: Stream, stale_after: timedelta) -> None:
+        self.since = datetime.max.replace(tzinfo=UTC)
+        self._log = log
+        self._stream = stream
+        self._interval = min(1.0, stale_after.total_seconds() / 8)
+        self._longest_gap = min(timedelta(seconds=5), stale_after / 2)
+        self._head: Head
+        self._looked = asyncio.Event()
+
+    async def keep(self) -> None:
+        """Look at NATS regularly. A failed look ends this call, and the next starts anew."""
+        self._head = await self._log.head(self._stream)
+        self.since = self._head.now
+        while True:
+            await asyncio.sleep(self._interval)
+            head = await self._log.head(self._stream)
+            if abs(head.now - self._head.now) > self._longest_gap:
+                self.since = head.now
+            self._head = head
+            self._looked.set()
+            self._looked.clear()
+
+    async def next_look(self) -> Head:
+        """The stream's end at a moment up to which `since` holds."""
+        await self._looked.wait()
+        return self._head

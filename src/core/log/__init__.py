@@ -1,0 +1,1 @@
+"""The log: events and streams, and appending to and reading from JetStream."""

@@ -1,0 +1,64 @@
+"""Creates our streams in JetStream, or corrects what we depend on in those that are there."""
+
+from typing import Any
+
+from ..errors import LogUnavailable
+from .connection import NO_SUCH_STREAM, Connection, NatsRefused, NoAnswer, unless
+from .events import Stream
+
+RESTORING = "BOTPLANE_RESTORING"
+"""A stream that exists from the start of a restore until all of it has succeeded."""
+
+SETTLE_SECONDS = 0.25
+_SUBJECTS_TAKEN = 10065
+_UNSETTLED = (10005, 10008, 10058, 10118)  # too few peers, no leader, just created, offline
+
+
+def is_unsettled(error: BaseException) -> bool:
+    return error.code in _UNSETTLED if isinstance(error, NatsRefused) else type(error) is NoAnswer
+
+
+async def declare_if_settled(connection: Connection, stream: Stream, replicas: int | None) -> bool:
+    try:
+        await declare(connection, stream, replicas)
+    except LogUnavailable as error:
+        if is_unsettled(error):
+            return False
+        raise
+    return True
+
+
+async def declare(connection: Connection, stream: Stream, replicas: int | None) -> None:
+    try:
+        await _configure(connection, stream, replicas)
+    except NatsRefused as refusal:
+        if refusal.code == _SUBJECTS_TAKEN:
+            holders = await connection.api("STREAM.NAMES", subject=stream.subjects[0])
+            if RESTORING in (holders["streams"] or ()):
+                raise LogUnavailable(
+                    "a restore has not finished: wait for it, or run `botplane restore` again"
+                ) from None
+        raise
+
+
+async def _configure(connection: Connection, stream: Stream, replicas: int | None) -> None:
+    """The rest of a stream's configuration is its operator's."""
+    needed: dict[str, Any] = {
+        "subjects": list(stream.subjects),
+        "max_msgs_per_subject": stream.samples_per_subject or -1,
+        "max_age": stream.keeps_seconds * 10**9,
+    }
+    if replicas:
+        needed["num_replicas"] = replicas
+    if stream.written_by_bots:
+        # The least allowed. Within it, one bot's Nats-Msg-Id would cancel another's equal one.
+        needed["duplicate_window"] = 100 * 10**6
+    else:
+        needed["allow_atomic"] = True
+    if found := await unless(NO_SUCH_STREAM, connection.api(f"STREAM.INFO.{stream.name}")):
+        if (config := found["config"] | needed) != found["config"]:
+            await connection.api(f"STREAM.UPDATE.{stream.name}", **config)
+    else:
+        config = {"name": stream.name, "description": stream.description, "storage": "file"}
+        # When full, refuse new messages: the default is to drop the oldest.
+        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")

@@ -1,0 +1,234 @@
+"""The log: JetStream streams that botplane appends to and reads from."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TypeVar
+
+from ..errors import LogUnavailable, TooLarge, WriteConflict
+from .connection import Connection, NatsRefused, NoAnswer, Security
+from .declaring import SETTLE_SECONDS, declare, declare_if_settled, is_unsettled
+from .events import Event, Message, Stream
+from .reader import BATCH_MESSAGES, Batch, Reader
+
+T = TypeVar("T")
+
+ORIGIN = "botplane.origin"
+"""In a restored stream's metadata. Its replicas disagree about when it was created."""
+
+_WRONG_LAST_SEQUENCE = (10071, 10164)
+_OPEN_BATCHES = 16  # NATS allows 50 per stream, among all writers
+
+
+@dataclass(frozen=True)
+class Head:
+    """Where a stream ended at one moment. Times are by NATS's clock."""
+
+    origin: str
+    """Its creation, or restore. A position means nothing in a stream of another origin."""
+    seq: int
+    messages: int
+    last_time: datetime
+    now: datetime
+
+    def holds(self, origin: str, position: int) -> bool:
+        return origin == self.origin and position <= self.seq
+
+
+class Log:
+    def __init__(
+        self,
+        urls: Sequence[str],
+        streams: Sequence[Stream],
+        *,
+        replicas: int | None = None,
+        security: Security | None = None,
+    ) -> None:
+        """With no `replicas`, new streams have one and the others keep what they have."""
+        self.replicas = replicas
+        self._security = security
+        self.streams = [stream for stream in streams if not stream.internal]
+        self._declared = streams
+        self._urls = urls
+        self._connection: Connection | None = None
+        self._why_not = "not connected to NATS yet"
+        self._open_batches = asyncio.Semaphore(_OPEN_BATCHES)
+
+    @property
+    def connection(self) -> Connection:
+        if self._connection is None:
+            raise LogUnavailable(self._why_not)
+        return self._connection
+
+    async def connect(self, *, patience: float = 0) -> None:
+        """Connect, and create whichever streams are missing.
+
+        A cluster that is still forming, or creating them for another process, gets `patience`.
+        """
+        await self.close()
+        deadline = time.monotonic() + patience
+        try:
+            while not await self._try_to_connect(deadline):
+                await asyncio.sleep(SETTLE_SECONDS)
+        except LogUnavailable as error:
+            self._why_not = error.reason
+            raise
+
+    async def _try_to_connect(self, deadline: float) -> bool:
+        connection = await Connection.open(self._urls, self._security)
+        try:
+            for stream in self._declared:
+                await declare(connection, stream, self.replicas)
+        except BaseException as error:
+            lost = isinstance(error, LogUnavailable) and not connection.client.is_connected
+            await connection.close()
+            if (lost or is_unsettled(error)) and time.monotonic() < deadline:
+                return False
+            raise
+        self._connection = connection
+        return True
+
+    async def retrying(self, work: Callable[[], Awaitable[T]], seconds: float) -> T:
+        """For a start, before `stay_connected` runs: sees `work` through a change of leader."""
+        deadline = time.monotonic() + seconds
+        while True:
+            try:
+                return await work()
+            except LogUnavailable:
+                if time.monotonic() >= deadline:
+                    raise
+            await asyncio.sleep(SETTLE_SECONDS)
+            await self.connect(patience=deadline - time.monotonic())
+
+    async def stay_connected(self) -> None:
+        """Hold a connection until it is lost. Call again for a new one."""
+        try:
+            if self._connection is None:
+                await self._reconnect()
+            await self.connection.lost()
+            raise LogUnavailable("the connection to NATS was lost")
+        except LogUnavailable as error:
+            self._why_not = error.reason
+            await self.close()
+            raise
+
+    async def _reconnect(self) -> None:
+        """A stream that lacks a leader is waited for with the others already in use."""
+        connection = await Connection.open(self._urls, self._security)
+        try:
+            for stream in self._declared:
+                while not await declare_if_settled(connection, stream, self.replicas):
+                    self._connection = connection
+                    await asyncio.sleep(SETTLE_SECONDS)
+        except BaseException:
+            await connection.close()
+            raise
+        self._connection = connection
+
+    async def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            await connection.close()
+
+    async def publish(self, subject: str, body: bytes) -> int:
+        """Store a message as a bot would, and return its sequence once it is on disk."""
+        return await self._store(subject, body, None)
+
+    async def append(self, subject: str, events: Sequence[Event], *, expect: int) -> int:
+        """Store all of `events` or none, and return the sequence of the last.
+
+        Raises `WriteConflict` unless the subject's latest message is at `expect` (0 for none).
+        A subject with a `*` stands for several: each event's `route` says which it goes to.
+        """
+        *earlier, last = [(subject.replace("*", e.route), e.encode()) for e in events]
+        headers = {"Nats-Expected-Last-Subject-Sequence": str(expect)}
+        if "*" in subject:
+            headers["Nats-Expected-Last-Subject-Sequence-Subject"] = subject
+        if not earlier:
+            return await self._store(*last, headers)
+        for _, body in (*earlier, last):
+            self._check_size(body)
+        batch_id = secrets.token_hex(12)
+        async with self._open_batches:
+            for number, message in enumerate(earlier, 1):
+                headers |= {"Nats-Batch-Id": batch_id, "Nats-Batch-Sequence": str(number)}
+                await self.connection.publish(*message, headers)
+                headers = {"Nats-Batch-Id": batch_id}
+            headers |= {"Nats-Batch-Sequence": str(len(events)), "Nats-Batch-Commit": "1"}
+            return await self._store(*last, headers)
+
+    async def _store(self, subject: str, body: bytes, headers: dict[str, str] | None) -> int:
+        self._check_size(body)
+        try:
+            return int((await self.connection.request(subject, body, headers))["seq"])
+        except NatsRefused as refusal:
+            if refusal.code in _WRONG_LAST_SEQUENCE:
+                raise WriteConflict(subject) from None
+            raise
+        except NoAnswer as silence:  # which is also all that NATS says once a disk write has failed
+            causes = "it may be stalled, short of a majority, or out of disk space"
+            raise LogUnavailable(f"{silence.reason}: {causes}") from None
+
+    def _check_size(self, body: bytes) -> None:
+        if len(body) > self.connection.max_body:
+            raise TooLarge(self.connection.max_body)
+
+    async def head(self, stream: Stream) -> Head:
+        info = await self.connection.api(f"STREAM.INFO.{stream.name}")
+        state = info["state"]
+        return Head(
+            origin=info["config"].get("metadata", {}).get(ORIGIN, info["created"]),
+            seq=state["last_seq"],
+            messages=state["messages"],
+            last_time=datetime.fromisoformat(state["last_ts"]),
+            now=datetime.fromisoformat(info["ts"]),
+        )
+
+    async def purge(self, stream: Stream, subject: str, through: int) -> None:
+        await self.connection.api(f"STREAM.PURGE.{stream.name}", filter=subject, seq=through + 1)
+
+    async def holds(self, stream: Stream, seq: int) -> bool:
+        """Whether the message at `seq` is still there."""
+        return await self.connection.message(stream.name, seq=seq) is not None
+
+    async def next_on(self, stream: Stream, subject: str, *, after: int) -> Message | None:
+        return await self.connection.message(stream.name, seq=after + 1, next_by_subj=subject)
+
+    async def last_on(self, stream: Stream, subject: str) -> Message | None:
+        return await self.connection.message(stream.name, last_by_subj=subject)
+
+    @asynccontextmanager
+    async def read(
+        self,
+        stream: Stream,
+        head: Head,
+        *,
+        after: int,
+        subjects: Sequence[str] = (),
+        size: int = BATCH_MESSAGES,
+    ) -> AsyncIterator[AsyncIterator[Batch]]:
+        """Follow a stream without end. `head` is a recent one, that `after` was checked against."""
+
+        async def holds_more(after: int, until: int) -> bool:
+            found = [await self.next_on(stream, each, after=after) for each in subjects or [">"]]
+            return any(message and message.seq <= until for message in found)
+
+        reader = Reader(self.connection, stream, after, size, holds_more)
+        async with reader.open(head.seq, subjects):
+            yield reader
+
+    async def between(
+        self, stream: Stream, after: int, until: int, subjects: Sequence[str] = ()
+    ) -> AsyncIterator[Message]:
+        async with self.read(
+            stream, await self.head(stream), after=after, subjects=subjects
+        ) as read:
+            async for batch in read:
+                for message in batch.until(until).messages:
+                    yield message
+                if batch.position >= until:
+                    return

@@ -1,0 +1,1 @@
+"""From the log to state: in Postgres tables, and in memory."""

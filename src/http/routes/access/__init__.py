@@ -1,0 +1,5 @@
+"""Logins and users."""
+
+from . import sessions, users
+
+MODULES = (sessions.routes, users.routes)

@@ -1,0 +1,5 @@
+"""Broker accounts, and the bot data contract."""
+
+from . import accounts, bot_data
+
+MODULES = (accounts.routes, bot_data.routes)

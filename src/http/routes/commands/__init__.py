@@ -1,0 +1,5 @@
+"""Commands to bots."""
+
+from . import commands
+
+MODULES = (commands.routes,)

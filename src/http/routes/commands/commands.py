@@ -1,0 +1,233 @@
+"""Commands: an admin issues them, and bots fetch and answer their own."""
+
+import asyncio
+import time
+import uuid
+from datetime import UTC, datetime
+from typing import Any
+
+from pydantic import BaseModel, Field
+from starlette.requests import Request
+
+from ....core.errors import Conflict, NotFound, Unavailable
+from ....core.log.inputs import Instant
+from ....core.waiting import first_of, within
+from ....events.commands import CommandIssued, CommandType, command_subject
+from ....events.fleet import BotId, bot_subject
+from ....projections.commands import tables
+from ....projections.commands.tables import Command, CommandFilter
+from ....projections.fleet import queries
+from ....projections.fleet.registry import BotRegistry
+from ....projections.fleet.state import BotState
+from ....rules import commands as rules
+from ....rules.commands import (
+    DEFAULT_LIFE,
+    CommandId,
+    InstanceId,
+    NewCommand,
+    Recipient,
+)
+from ....rules.fleet import NoSuchBot
+from ...access import ADMIN, INGEST
+from ...credentials import Principal, Scope
+from ...endpoint import Accepted, Page, Paging, Routes
+from ...errors import HttpError
+from ...plane import Plane
+from ...streams import POLLS, counted_as_open, require_capacity
+from .context import CommandsContext
+
+routes = Routes("Commands")
+
+MAX_POLLS = {POLLS: 5000}
+_LOOK_SECONDS = 3
+MISSING = {404: "No such command"}
+
+
+@routes(
+    "POST",
+    "/commands",
+    access=ADMIN,
+    status=202,
+    also={404: "No such bot or instance", 409: "The id is taken, or the instance is ambiguous"},
+)
+async def issue_command(plane: Plane, principal: Principal, body: NewCommand) -> Command:
+    """Send a bot a command, which waits for it until it expires."""
+    to, now = await _recipient(plane, body), datetime.now(UTC)
+    command = draft(body, to, principal.name, now)
+    pending = plane[CommandsContext].pending.waiting_for(to.bot_id, now)
+    waiting = sum((each.bot_id, each.life) == (to.bot_id, to.life) for each in pending)
+    await plane.runner.execute(
+        plane[CommandsContext].history,
+        command_subject(command.command_id),
+        lambda known: rules.issue(known, command, waiting, now),
+    )
+    return Command(**vars(command), status="PENDING", acks=[])
+
+
+def draft(wanted: NewCommand, to: Recipient, by: str, now: datetime) -> CommandIssued:
+    issued_at = wanted.issued_at or now
+    return CommandIssued(
+        **vars(to),
+        command_id=wanted.command_id or str(uuid.uuid4()),
+        pinned=wanted.instance_id is not None,
+        command_type=wanted.command_type,
+        payload=wanted.payload or {},
+        issued_at=issued_at,
+        expires_at=wanted.expires_at or min(issued_at, now) + DEFAULT_LIFE,
+        issued_by=by,
+    )
+
+
+async def _recipient(plane: Plane, wanted: NewCommand) -> Recipient:
+    bot_id, instance_id = wanted.bot_id, wanted.instance_id
+    if bot_id is None:
+        assert instance_id
+        bot_id = await _only_bot_reporting(plane, instance_id)
+    if not await queries.is_listed(plane.views, plane[BotRegistry], bot_id):
+        raise NoSuchBot
+    try:
+        instance_id, shared = await within(_LOOK_SECONDS, _instance_of(plane, bot_id, instance_id))
+    except (Unavailable, TimeoutError):
+        shared = True  # a bot that says who it is gets the command all the same
+    return Recipient(bot_id, _bot(plane, bot_id).life, instance_id, shared)
+
+
+async def _instance_of(
+    plane: Plane, bot_id: str, instance_id: str | None
+) -> tuple[str | None, bool]:
+    """The bot's instance, and whether another bot goes by the name under which it polls."""
+    instance_id = instance_id or await queries.reported_instance_id(plane.views, bot_id)
+    name = instance_id or bot_id
+    others = {*await queries.bots_reporting(plane.views, name)}
+    if _bot(plane, name).known:
+        others.add(name)
+    return instance_id, bool(others - {bot_id})
+
+
+async def _only_bot_reporting(plane: Plane, instance_id: str) -> str:
+    match await queries.bots_reporting(plane.views, instance_id):
+        case []:
+            raise NotFound("No bot reports this instance id")
+        case [bot_id]:
+            return bot_id
+    raise Conflict("Several bots report this instance id: give bot_id")
+
+
+class CommandsQuery(CommandFilter, Paging):
+    pass
+
+
+@routes("GET", "/commands", access=ADMIN, quiet=True)
+async def list_commands(plane: Plane, query: CommandsQuery) -> Page[Command]:
+    """List commands, newest first."""
+    now = datetime.now(UTC)
+    return query.of(*await tables.list_commands(plane.views, query, now, query.limit, query.offset))
+
+
+@routes("GET", "/commands/{command_id}", access=ADMIN, also=MISSING)
+async def get_command(plane: Plane, command_id: CommandId) -> Command:
+    """Show a command, with its status and acks."""
+    if command := await tables.find_command(plane.views, command_id, datetime.now(UTC)):
+        return command
+    raise rules.NoSuchCommand
+
+
+class Poll(BaseModel):
+    wait: float = Field(
+        0, ge=0, le=60, allow_inf_nan=False, description="Seconds to wait for one, if there is none"
+    )
+    bot_id: BotId | None = Field(None, description="Who asks, under the shared ingest token")
+
+
+class PendingCommand(BaseModel):
+    command_id: str
+    instance_id: str
+    command_type: CommandType
+    issued_at: Instant
+    expires_at: Instant
+    payload: dict[str, Any]
+
+
+@routes(
+    "GET",
+    "/instances/{instance_id}/commands/pending",
+    access=INGEST,
+    also={429: "Too many bots are waiting"},
+    quiet=True,
+)
+async def poll_commands(
+    plane: Plane, principal: Principal, request: Request, instance_id: InstanceId, query: Poll
+) -> list[PendingCommand]:
+    """List the caller's commands that have no ack and have not expired, oldest first."""
+    bot_id = query.bot_id or principal.bot_id
+    deadline = time.monotonic() + query.wait
+    with plane[CommandsContext].pending.arrival(bot_id or instance_id) as arrival:
+        while not (found := await _pending(plane, principal, bot_id, instance_id)):
+            if not (query.wait and await _arrives(plane, arrival, deadline)):
+                break
+            await INGEST.admit(plane.auth, request)  # its key may have been revoked meanwhile
+    return found
+
+
+async def _pending(
+    plane: Plane, principal: Principal, bot_id: str | None, instance_id: str
+) -> list[PendingCommand]:
+    await plane[CommandsContext].pending.catch_up()
+    await plane[BotRegistry].catch_up()
+    if bot_id and not _acts_as(plane, principal, bot_id):
+        raise HttpError(403, "This bot's commands need its own key")
+    return [
+        PendingCommand(**vars(command) | {"instance_id": instance_id})
+        for command in plane[CommandsContext].pending.waiting_for(
+            bot_id or instance_id, datetime.now(UTC)
+        )
+        if rules.is_for(command, bot_id, instance_id)
+        and command.life == _bot(plane, command.bot_id).life
+        and _acts_as(plane, principal, command.bot_id)
+    ]
+
+
+async def _arrives(plane: Plane, arrival: asyncio.Event, deadline: float) -> bool:
+    """False if the time runs out first, or the server stops."""
+    require_capacity(plane, MAX_POLLS)
+    with counted_as_open(plane, MAX_POLLS):
+        await first_of(arrival.wait(), plane.stopping.wait(), seconds=deadline - time.monotonic())
+    arrived = arrival.is_set()
+    arrival.clear()
+    return arrived
+
+
+@routes(
+    "POST",
+    "/commands/{command_id}/ack",
+    access=INGEST,
+    status=202,
+    also=MISSING | {409: "It has ended, or expired before it was accepted"},
+)
+async def acknowledge_command(
+    plane: Plane, principal: Principal, command_id: CommandId, body: rules.Answer
+) -> Accepted:
+    """Say that a command was accepted, or how it ended. It is not delivered again."""
+    subject = command_subject(command_id)
+    command = (await plane[CommandsContext].history.load(subject))[0].issued
+    await plane[BotRegistry].catch_up()
+    if command is None or not _acts_as(plane, principal, command.bot_id):
+        raise rules.NoSuchCommand
+    bot = _bot(plane, command.bot_id)
+    await plane.runner.execute(
+        plane[CommandsContext].history,
+        subject,
+        lambda known: rules.acknowledge(known, bot, body, datetime.now(UTC)),
+    )
+    return Accepted()
+
+
+def _acts_as(plane: Plane, principal: Principal, bot_id: str) -> bool:
+    """The shared token counts only for a bot that has no key."""
+    if principal.bot_id:
+        return principal.bot_id == bot_id
+    return Scope.ADMIN in principal.scopes or not _bot(plane, bot_id).keys
+
+
+def _bot(plane: Plane, bot_id: str) -> BotState:
+    return plane[BotRegistry].known(bot_subject(bot_id))[0]

@@ -1,0 +1,69 @@
+"""The commands that wait for their bots, in memory, so that delivery needs no database."""
+
+import asyncio
+import heapq
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+
+from ...core.log.events import Recorded
+from ...core.log.log import Log
+from ...core.projecting.memory import Follower
+from ...events.commands import COMMANDS, CommandEvent, CommandIssued
+
+
+def _names(command: CommandIssued) -> set[str]:
+    return {command.bot_id, command.instance_id or command.bot_id}
+
+
+class PendingCommands(Follower):
+    """A command is filed under its bot's id and its instance's, until an ack or its expiry."""
+
+    stream = COMMANDS
+
+    def __init__(self, log: Log) -> None:
+        super().__init__(log)
+        self._unanswered: dict[str, CommandIssued] = {}
+        self._by_name: defaultdict[str, dict[str, CommandIssued]] = defaultdict(dict)
+        self._expiries: list[tuple[datetime, str]] = []
+        self._arrivals: defaultdict[str, set[asyncio.Event]] = defaultdict(set)
+
+    def note(self, recorded: Recorded[CommandEvent]) -> None:
+        if isinstance(command := recorded.event, CommandIssued):
+            self._unanswered[command.command_id] = command
+            heapq.heappush(self._expiries, (command.expires_at, command.command_id))
+            for name in _names(command):
+                self._by_name[name][command.command_id] = command
+                for arrival in self._arrivals.get(name, ()):
+                    arrival.set()
+        else:
+            self._remove(command.command_id)
+        while self._expiries and self._expiries[0][0] <= recorded.time:
+            self._remove(heapq.heappop(self._expiries)[1])
+
+    def clear(self) -> None:
+        for held in (self._unanswered, self._by_name, self._expiries):
+            held.clear()
+
+    def waiting_for(self, name: str, now: datetime) -> list[CommandIssued]:
+        """Oldest first."""
+        return [each for each in self._by_name.get(name, {}).values() if each.expires_at > now]
+
+    @contextmanager
+    def arrival(self, name: str) -> Iterator[asyncio.Event]:
+        """An event that is set whenever a command is filed under `name`."""
+        self._arrivals[name].add(arrival := asyncio.Event())
+        try:
+            yield arrival
+        finally:
+            self._arrivals[name].remove(arrival)
+            if not self._arrivals[name]:
+                del self._arrivals[name]
+
+    def _remove(self, command_id: str) -> None:
+        command = self._unanswered.pop(command_id, None)
+        for name in _names(command) if command else ():
+            del self._by_name[name][command_id]
+            if not self._by_name[name]:
+                del self._by_name[name]

@@ -1,0 +1,1 @@
+"""By domain: pure functions from a state and a request to events."""

@@ -1,0 +1,111 @@
+"""Rules for one bot."""
+
+from datetime import datetime
+
+from pydantic import BaseModel
+
+from ..core.errors import Conflict, NotFound
+from ..core.log.events import Event
+from ..core.log.sealing import digest
+from ..events import fleet
+from ..events.fleet import Label, Sighting
+from ..projections.fleet.state import BotState
+
+MAX_KEYS = 20
+
+
+class Naming(BaseModel):
+    """A field that is left out stays as it is. Null hands it back to the bot's heartbeats."""
+
+    name: Label | None = None
+    strategy_name: Label | None = None
+
+
+class NoSuchBot(NotFound):
+    def __init__(self) -> None:
+        super().__init__("Bot not found")
+
+
+def register(bot: BotState, bot_id: str, naming: Naming) -> list[Event]:
+    current = {"name": bot.name, "strategy_name": bot.strategy_name}
+    wanted = current | naming.model_dump(exclude_unset=True)
+    if not bot.registered:
+        return [fleet.BotRegistered(bot_id=bot_id, **wanted)]
+    return [fleet.BotRenamed(bot_id=bot_id, **wanted)] if wanted != current else []
+
+
+def delete(
+    bot: BotState, bot_id: str, heard_at: datetime | None, heartbeats_until: datetime | None
+) -> list[Event]:
+    _require(bot, heard_at)
+    until = max(filter(None, (heartbeats_until, heard_at, bot.heard_until)), default=None)
+    return [fleet.BotDeleted(bot_id=bot_id, heartbeats_until=until)]
+
+
+def issue_key(
+    bot: BotState, bot_id: str, heard_at: datetime | None, key_id: str, key: str
+) -> list[Event]:
+    _require(bot, heard_at)
+    if len(bot.keys) >= MAX_KEYS:
+        raise Conflict(f"A bot can have {MAX_KEYS} keys at most: revoke one first")
+    return [fleet.BotKeyIssued(bot_id=bot_id, key_id=key_id, digest=digest(key))]
+
+
+def revoke_key(bot: BotState, bot_id: str, key_id: str) -> list[Event]:
+    if all(key.id != key_id for key in bot.keys):
+        raise NotFound("Key not found")
+    return [fleet.BotKeyRevoked(bot_id=bot_id, key_id=key_id)]
+
+
+def mute(
+    bot: BotState, bot_id: str, heard_at: datetime | None, until: datetime | None, by: str
+) -> list[Event]:
+    _require(bot, heard_at)
+    return [fleet.BotMuted(bot_id=bot_id, until=until, by=by)]
+
+
+def unmute(bot: BotState, bot_id: str, by: str) -> list[Event]:
+    return [fleet.BotUnmuted(bot_id=bot_id, by=by)] if bot.muted else []
+
+
+def exists(bot: BotState, heard_at: datetime | None) -> bool:
+    """`heard_at` is its latest heartbeat, which counts even before the watchdog records it."""
+    return bot.known or (heard_at is not None and bot.is_news(heard_at))
+
+
+def _require(bot: BotState, heard_at: datetime | None) -> None:
+    if not exists(bot, heard_at):
+        raise NoSuchBot
+
+
+def observe(bot: BotState, last: Sighting) -> list[Event]:
+    """What a heartbeat changes for good. For most heartbeats, nothing."""
+    heartbeat, bot_id = last.heartbeat, last.heartbeat.bot_id
+    if not bot.is_news(last.at):
+        return []
+    if not bot.seen:
+        return [fleet.BotFirstSeen(bot_id=bot_id, last=last)]
+    events: list[Event] = []
+    if bot.stale:
+        events.append(fleet.BotRecovered(bot_id=bot_id, last=last))
+    if heartbeat.version != bot.version:
+        events.append(fleet.BotVersionChanged(bot_id=bot_id, last=last, previous=bot.version))
+    if heartbeat.stopped != bot.stopped:
+        change = fleet.BotStopped if heartbeat.stopped else fleet.BotStarted
+        events.append(change(bot_id=bot_id, last=last))
+    return events
+
+
+def mark_stale(bot: BotState, last: Sighting) -> list[Event]:
+    """A stopped bot is expected to be silent."""
+    superseded = bot.heard_until is not None and bot.heard_until > last.at
+    if not bot.seen or bot.stale or bot.stopped or superseded:
+        return []
+    return [fleet.BotWentStale(bot_id=last.heartbeat.bot_id, last=last)]
+
+
+def preserve(bot: BotState, last: Sighting) -> list[Event]:
+    """Keep a heartbeat that garbage is pushing out, so that a rebuild gives the same answers."""
+    if not bot.is_news(last.at):
+        return []
+    return observe(bot, last) or [fleet.BotGarbled(bot_id=last.heartbeat.bot_id, last=last)]

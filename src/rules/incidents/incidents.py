@@ -1,0 +1,66 @@
+"""Rules for incidents: one for each outage, from its start to its end."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ...core.errors import NotFound
+from ...core.log.events import Event
+from ...events.incidents import IncidentAcknowledged, IncidentOpened, IncidentResolved, Kind
+from ...projections.incidents.state import OpenIncidents
+
+MAX_AT_ONCE = 500
+
+IncidentKey = tuple[Kind, str]
+"""What an incident can be about."""
+
+
+@dataclass(frozen=True)
+class Firing:
+    bot_id: str
+    summary: str
+
+
+@dataclass(frozen=True)
+class Resolved:
+    resolution: str
+
+
+Finding = Firing | Resolved | None
+"""None while it is too soon to say, as when an instance is starting."""
+
+
+class NoSuchIncident(NotFound):
+    def __init__(self) -> None:
+        super().__init__("Incident not found")
+
+
+def unresolved(state: OpenIncidents) -> dict[IncidentKey, IncidentOpened]:
+    incidents = (incident.opened for incident in state.unresolved.values())
+    return {(incident.kind, incident.about): incident for incident in incidents}
+
+
+def review(state: OpenIncidents, findings: Mapping[IncidentKey, Finding]) -> list[Event]:
+    """Open what is new and resolve what is over. There may be more to do than one call gives."""
+    events: list[Event] = []
+    known, last_id = unresolved(state), state.last_incident_id
+    for (kind, about), finding in findings.items():
+        incident = known.get((kind, about))
+        if isinstance(finding, Firing) and not incident:
+            last_id += 1
+            events.append(
+                IncidentOpened(incident_id=last_id, kind=kind, about=about, **vars(finding))
+            )
+        elif isinstance(finding, Resolved) and incident:
+            which = {"incident_id": incident.incident_id, "bot_id": incident.bot_id}
+            events.append(IncidentResolved(**which, resolution=finding.resolution))
+        if len(events) == MAX_AT_ONCE:
+            break
+    return events
+
+
+def acknowledge(state: OpenIncidents, incident_id: int, by: str) -> list[Event]:
+    if not 0 < incident_id <= state.last_incident_id:
+        raise NoSuchIncident
+    if (incident := state.unresolved.get(incident_id)) is None or incident.acknowledged:
+        return []
+    return [IncidentAcknowledged(incident_id=incident_id, bot_id=incident.opened.bot_id, by=by)]

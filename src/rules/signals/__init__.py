@@ -1,0 +1,1 @@
+"""Rules for signals and for the models' configurations."""

@@ -1,0 +1,16 @@
+"""Broker accounts, subscriptions and saved state."""
+
+from ...events.accounts import ACCOUNTS, STATES
+from ...http.routes import accounts as routes
+from ...projections.accounts import tables
+from ...projections.accounts.registry import AccountRegistry
+from ..domain import Domain, Process
+
+
+def serve(process: Process) -> None:
+    process.follow("ledger", AccountRegistry(process.log))
+
+
+DOMAIN = Domain(
+    streams=[ACCOUNTS, STATES], projections=[tables.STATES], routes=routes.MODULES, serve=serve
+)
