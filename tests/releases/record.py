@@ -9,10 +9,10 @@ from pathlib import Path
 
 from tests.releases.populate import FOR_READING, FOR_WRITING, populate
 from tests.releases.sample import HERE, ask, load, restored
-from tests.support.desk import Desk
-from tests.support.pager import Pager
 from tests.support.server import bot_path
+from tests.support.signals import SignalServer
 from tests.support.sshd import Sshd
+from tests.support.webhook import Webhook
 
 ROOT = HERE.parents[1]
 ALL = "?limit=1000"
@@ -68,19 +68,21 @@ def save(path, value):
 
 def record_backup(release, home):
     with (
-        Pager() as pager,
+        Webhook() as webhook,
         Sshd(home / "sshd") as sshd,
-        Desk(home / "written", BOTPLANE_ALERT_URLS=pager.url, **FOR_WRITING) as desk,
+        SignalServer(
+            home / "written", BOTPLANE_ALERT_URLS=webhook.url, **FOR_WRITING
+        ) as signal_server,
     ):
-        credentials = populate(desk.start(), pager, sshd)
-        listed = desk.wire("botplane").request("$JS.API.STREAM.NAMES", {})["streams"]
-        desk.stop()
-        result = desk.cli("backup", release / "backup")
+        credentials = populate(signal_server.start(), webhook, sshd)
+        listed = signal_server.wire("botplane").request("$JS.API.STREAM.NAMES", {})["streams"]
+        signal_server.stop()
+        result = signal_server.cli("backup", release / "backup")
         assert result.returncode == 0, result.stderr
     # Leases, counters and bookmarks are no part of the log, and no backup has them.
     streams = [name for name in listed if not name.startswith(("KV_", "BOTPLANE_SHELF"))]
     save(release / "sample.json", {"settings": FOR_READING, "streams": streams} | credentials)
-    save(release / "secrets.json", load(desk.data / "secrets.json"))
+    save(release / "secrets.json", load(signal_server.data / "secrets.json"))
 
 
 def record_answers(release, home):

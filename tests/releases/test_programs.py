@@ -9,8 +9,8 @@ from contextlib import contextmanager
 import pytest
 
 from tests.releases.sample import RELEASES
-from tests.support.desk import Desk
 from tests.support.server import bot_path, clean_environment
+from tests.support.signals import SignalServer
 from tests.support.waiting import eventually
 
 
@@ -20,17 +20,19 @@ def examples(request):
 
 
 @pytest.fixture(scope="module")
-def desk(examples, tmp_path_factory):
+def signal_server(examples, tmp_path_factory):
     """One for each release, since their bots have the same ids."""
-    with Desk(tmp_path_factory.mktemp("programs"), BOTPLANE_BASELINE_MODEL="true") as running:
+    with SignalServer(
+        tmp_path_factory.mktemp("programs"), BOTPLANE_BASELINE_MODEL="true"
+    ) as running:
         yield running.start()
         assert "Traceback" not in running.output
 
 
 @pytest.fixture(scope="module")
-def run(desk, examples):
+def run(signal_server, examples):
     """Runs a program with the tokens loaded. It must have ended well by the end of the block."""
-    loaded = clean_environment() | json.loads(desk.cli("credentials", "--json").stdout)
+    loaded = clean_environment() | json.loads(signal_server.cli("credentials", "--json").stdout)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
     @contextmanager
@@ -47,53 +49,53 @@ def run(desk, examples):
     return running
 
 
-def obeys(desk, bot_id, command_type):
+def obeys(signal_server, bot_id, command_type):
     """Returns the reason that the bot gave."""
-    eventually(lambda: desk.get(bot_path(bot_id)))
+    eventually(lambda: signal_server.get(bot_path(bot_id)))
     body = {"bot_id": bot_id, "command_type": command_type}
-    issued = desk.admin.post("/commands", json=body).raise_for_status().json()
+    issued = signal_server.admin.post("/commands", json=body).raise_for_status().json()
     path = f"/commands/{issued['command_id']}"
-    eventually(lambda: desk.get(path)["status"] == "COMPLETED")
-    return desk.get(path)["acks"][-1]["reason"]
+    eventually(lambda: signal_server.get(path)["status"] == "COMPLETED")
+    return signal_server.get(path)["acks"][-1]["reason"]
 
 
-def test_the_readme_bot_gets_a_decision_and_stops(desk, run):
+def test_the_readme_bot_gets_a_decision_and_stops(signal_server, run):
     with run("readme_bot.py") as output:
         assert output.readline().startswith("baseline ")
-        obeys(desk, "my-bot", "STOP")
-    assert desk.bot("my-bot")["state"] == "STOPPED"
+        obeys(signal_server, "my-bot", "STOP")
+    assert signal_server.bot("my-bot")["state"] == "STOPPED"
 
 
-def test_the_threaded_bot_gets_a_decision_and_obeys(desk, run):
+def test_the_threaded_bot_gets_a_decision_and_obeys(signal_server, run):
     with run("threaded_bot.py") as output:
         assert output.readline().startswith("baseline ")
-        assert obeys(desk, "threaded-bot", "SAFE_MODE") == "No new signals will be sent"
-        obeys(desk, "threaded-bot", "STOP")
-    bot = desk.bot("threaded-bot")
+        assert obeys(signal_server, "threaded-bot", "SAFE_MODE") == "No new signals will be sent"
+        obeys(signal_server, "threaded-bot", "STOP")
+    bot = signal_server.bot("threaded-bot")
     assert (bot["state"], bot["metadata"]["safe_mode"]) == ("STOPPED", True)
 
 
-def test_the_async_bot_gets_a_decision_and_obeys(desk, run):
+def test_the_async_bot_gets_a_decision_and_obeys(signal_server, run):
     with run("async_bot.py") as output:
         assert output.readline().startswith("Submitted ")
         assert output.readline().startswith("baseline ")
-        assert obeys(desk, "async-bot", "FLATTEN").startswith("Closed ")
-        obeys(desk, "async-bot", "STOP")
-    assert desk.bot("async-bot")["state"] == "STOPPED"
+        assert obeys(signal_server, "async-bot", "FLATTEN").startswith("Closed ")
+        obeys(signal_server, "async-bot", "STOP")
+    assert signal_server.bot("async-bot")["state"] == "STOPPED"
 
 
-def test_the_job_agent_finishes_its_order(desk, run):
+def test_the_job_agent_finishes_its_order(signal_server, run):
     with run("job_agent.py", "0") as output:
         titles = output.read().splitlines()
     assert titles == ["Add the endpoint", "Write its tests", "Try it by hand"]
-    desk.settle()
-    reports = desk.get("/api/v1/log", domain="jobs")["items"]
+    signal_server.settle()
+    reports = signal_server.get("/api/v1/log", domain="jobs")["items"]
     last = {report["data"]["title"]: report["data"] for report in reversed(reports)}
     assert [last[title]["state"] for title in titles] == ["done"] * 3
     assert last["Ship it"]["status"] == "done"
 
 
-def test_the_stateful_bot_goes_on_from_its_saved_state(desk, run):
+def test_the_stateful_bot_goes_on_from_its_saved_state(signal_server, run):
     account = uuid.uuid4()
     about = {"account_number": "1", "user_email": "ada@localhost", "broker": "tradier"}
     for path, body in {
@@ -104,8 +106,8 @@ def test_the_stateful_bot_goes_on_from_its_saved_state(desk, run):
             "tickers": {"AAPL": {"quantity": 5}},
         },
     }.items():
-        desk.admin.put(path, json=body).raise_for_status()
-    key = desk.admin.post(bot_path("saver", "/keys")).json()["api_key"]
+        signal_server.admin.put(path, json=body).raise_for_status()
+    key = signal_server.admin.post(bot_path("saver", "/keys")).json()["api_key"]
     for rounds in (1, 2):
         with run("stateful_bot.py", BOTPLANE_BOT_ID="saver", BOTPLANE_API_KEY=key) as output:
             assert output.read() == f"1 AAPL: {{'rounds': {rounds}, 'position': {5 * rounds}}}\n"
