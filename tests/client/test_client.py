@@ -97,7 +97,7 @@ def test_importing_it_loads_no_server_code():
     code = "import botplane.client, botplane.core.log.connection, sys; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     ours = {name.split(".")[1] for name in loaded if name.startswith("botplane.")}
-    assert ours == {"client", "events"}
+    assert ours == {"_moved", "client", "core", "events"}
     server = {"starlette", "uvicorn", "sqlalchemy", "asyncpg", "faststream", "structlog", "typer"}
     assert not server & set(loaded)
 

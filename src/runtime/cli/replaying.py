@@ -64,7 +64,7 @@ def _report(result: dict[str, Any]) -> None:
     verdict = cell(f"{total} {'row differs' if total == 1 else 'rows differ'} from the log", "red")
     note = f"at position {result['position']}"
     if result["left_aside"]:
-        note += f" ({result['left_aside']} not compared: their heartbeats have moved on)"
+        note += f" ({result['left_aside']} left aside: their heartbeats have moved on)"
     console().print(name, verdict if total else cell("matches the log", "green"), cell(note))
     for difference in listed:
         key = ", ".join(f"{column}={value}" for column, value in difference["key"].items())
