@@ -92,8 +92,6 @@ MOVED: dict[str, dict[str, str]] = {
         "Sentinel": "IncidentDetector",
         "Sentinel.commands": "runner",
         "Sentinel.dockets": "incidents",
-        "Sentinel.roster": "bots",
-        "Sentinel.registry": "instances",
     },
     "consumers.lease": {"*": "core.log.leases"},
     "consumers.projector": {"*": "core.projecting.projector"},

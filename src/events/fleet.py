@@ -9,11 +9,12 @@ from pydantic_core import to_json
 
 from ..core.errors import Invalid
 from ..core.log import inputs
-from ..core.log.events import Event, Stream, Value, own_stream, token
+from ..core.log.events import Event, Stream, Value, added, own_stream, token
 from ..core.log.inputs import WITHOUT_CONTROLS, Instant
 from ..core.log.sealing import Digest
 
 MAX_METADATA_BYTES = 64 * 1024
+MAX_MESSAGE_BYTES = 1024
 
 KEY_PREFIX = "bpk_"
 _HEARTBEAT_PREFIX = "botplane.heartbeat."
@@ -46,6 +47,8 @@ class Heartbeat(Event, name="heartbeat"):
     status: Label | None = Field(None, description="RUNNING (the default), STOPPED or your own")
     timestamp: Instant | None = Field(None, description="The bot's own clock")
     metadata: SmallObject | None = None
+    message: str | None = added("What the bot has to say, such as why it failed. Cut to 1 KiB")
+    run_id: str | None = added("Different for each process")
 
     @field_validator("runtime_mode", "status")
     @classmethod

@@ -9,7 +9,17 @@ from ..core.log.events import Event, own_stream
 
 INCIDENTS_SUBJECT = "botplane.incidents.docket"
 
-Kind = Literal["stale_bot", "instance_error", "ssh_failed", "dead_letter"]
+Kind = Literal[
+    "stale_bot",
+    "bot_failing",
+    "crash_loop",
+    "duplicate_bot",
+    "command_unheeded",
+    "instance_error",
+    "ssh_failed",
+    "dead_letter",
+    "platform",
+]
 
 
 class IncidentEvent(Event):
@@ -22,7 +32,7 @@ class IncidentOpened(IncidentEvent, name="incident.opened"):
 
     kind: Kind
     about: str
-    """The bot's id, or the dead letter's."""
+    """What tells it from the others of its kind, such as the bot's id or the dead letter's."""
     summary: str
 
 

@@ -107,6 +107,11 @@ def _http_url(url: str) -> str:
     return url
 
 
+def _secret_http_url(url: SecretStr) -> SecretStr:
+    _http_url(url.get_secret_value())
+    return url
+
+
 def _pem_key(text: str) -> str:
     """The key itself, or the path of its file."""
     from ..adapters.identity import PublicKey  # slow to import, for subcommands that never need it
@@ -178,6 +183,9 @@ class Settings(BaseSettings):
     alert_urls: Annotated[SecretStr, AfterValidator(_alert_urls)] | None = None
     alert_group_seconds: float = Field(10, ge=0, le=3600)
     alert_remind_seconds: float = Field(1800, ge=0.1, le=10**8)
+    deadman_url: Annotated[SecretStr, AfterValidator(_secret_http_url)] | None = None
+    deadman_seconds: float = Field(60, ge=0.1, le=86_400)
+    stop_grace_seconds: float = Field(30, ge=0, le=86_400)
     demo: bool = False
 
     secret_key: Annotated[SecretStr, AfterValidator(_sealing_key)] | None = None

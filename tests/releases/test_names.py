@@ -17,8 +17,12 @@ RELEASED = {
     for path in Path(__file__).parent.glob("*/names.txt")
     for module, *names in map(str.split, path.read_text().splitlines())
 }
-# The worker's share of the wiring, which no class does any more: its name leads to `Process`.
-GONE = {"Worker.plane", "Worker.start"}
+# Members of classes that are not public, whose work has gone to others. The classes still import.
+GONE = {
+    *(f"Worker.{member}" for member in ("plane", "start")),
+    *(f"Sentinel.{member}" for member in ("roster", "registry", "ssh", "letters")),
+    *(f"Sentinel.{member}" for member in ("stale_after", "steady_after")),
+}
 
 
 def has_member(kind, member):

@@ -9,6 +9,13 @@ from .events import Stream
 RESTORING = "BOTPLANE_RESTORING"
 """A stream that exists from the start of a restore until all of it has succeeded."""
 
+UPGRADED = "botplane.upgraded"
+"""In a stream's metadata: when a release that looks for failing bots and unheeded commands met it.
+
+What was stored before then raises none of those incidents.
+"""
+LONG_AGO = "1970-01-01T00:00:00Z"
+
 SETTLE_SECONDS = 0.25
 _SUBJECTS_TAKEN = 10065
 _UNSETTLED = (10005, 10008, 10058, 10118)  # too few peers, no leader, just created, offline
@@ -56,9 +63,11 @@ async def _configure(connection: Connection, stream: Stream, replicas: int | Non
     else:
         needed["allow_atomic"] = True
     if found := await unless(NO_SUCH_STREAM, connection.api(f"STREAM.INFO.{stream.name}")):
+        needed["metadata"] = {UPGRADED: found["ts"]} | found["config"].get("metadata", {})
         if (config := found["config"] | needed) != found["config"]:
             await connection.api(f"STREAM.UPDATE.{stream.name}", **config)
     else:
         config = {"name": stream.name, "description": stream.description, "storage": "file"}
+        needed["metadata"] = {UPGRADED: LONG_AGO}
         # When full, refuse new messages: the default is to drop the oldest.
         await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")

@@ -6,13 +6,18 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 from urllib.parse import quote
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..errors import UnknownEvent
 from .inputs import explain
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+
+
+def added(description: str | None = None) -> Any:
+    """A field that a released event has gained. While it is None, the event reads as it did."""
+    return Field(None, description=description, exclude_if=lambda value: value is None)
 
 
 class Value(BaseModel):

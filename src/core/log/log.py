@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from ..errors import LogUnavailable, TooLarge, WriteConflict
 from .connection import Connection, NatsRefused, NoAnswer, Security
-from .declaring import SETTLE_SECONDS, declare, declare_if_settled, is_unsettled
+from .declaring import LONG_AGO, SETTLE_SECONDS, UPGRADED, declare, declare_if_settled, is_unsettled
 from .events import Event, Message, Stream
 from .reader import BATCH_MESSAGES, Batch, Reader
 
@@ -34,6 +34,8 @@ class Head:
     messages: int
     last_time: datetime
     now: datetime
+    upgraded_at: datetime
+    """See `UPGRADED`."""
 
     def holds(self, origin: str, position: int) -> bool:
         return origin == self.origin and position <= self.seq
@@ -179,13 +181,14 @@ class Log:
 
     async def head(self, stream: Stream) -> Head:
         info = await self.connection.api(f"STREAM.INFO.{stream.name}")
-        state = info["state"]
+        state, metadata = info["state"], info["config"].get("metadata", {})
         return Head(
-            origin=info["config"].get("metadata", {}).get(ORIGIN, info["created"]),
+            origin=metadata.get(ORIGIN, info["created"]),
             seq=state["last_seq"],
             messages=state["messages"],
             last_time=datetime.fromisoformat(state["last_ts"]),
             now=datetime.fromisoformat(info["ts"]),
+            upgraded_at=datetime.fromisoformat(metadata.get(UPGRADED, LONG_AGO)),
         )
 
     async def purge(self, stream: Stream, subject: str, through: int) -> None:

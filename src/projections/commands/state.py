@@ -1,9 +1,10 @@
 """What rules need to know about one command."""
 
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 from ...core.log.events import Recorded
-from ...events.commands import AckStatus, CommandAcked, CommandIssued
+from ...events.commands import AckStatus, CommandAcked, CommandIssued, CommandType
 
 
 @dataclass(frozen=True)
@@ -11,6 +12,20 @@ class CommandState:
     issued: CommandIssued | None = None
     answer: AckStatus | None = None
     claim: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class RecentCommand:
+    """A command and its last ack, without its payload. Times are by NATS's clock."""
+
+    id: str
+    type: CommandType
+    life: int
+    stored_at: datetime
+    expires_at: datetime
+    answer: AckStatus | None = None
+    answered_at: datetime | None = None
+    reason: str | None = None
 
 
 def evolve(command: CommandState, recorded: Recorded[CommandIssued | CommandAcked]) -> CommandState:

@@ -29,6 +29,9 @@ Finding = Firing | Resolved | None
 """None while it is too soon to say, as when an instance is starting."""
 
 
+Findings = dict[IncidentKey, Finding]
+
+
 class NoSuchIncident(NotFound):
     def __init__(self) -> None:
         super().__init__("Incident not found")
@@ -37,6 +40,12 @@ class NoSuchIncident(NotFound):
 def unresolved(state: OpenIncidents) -> dict[IncidentKey, IncidentOpened]:
     incidents = (incident.opened for incident in state.unresolved.values())
     return {(incident.kind, incident.about): incident for incident in incidents}
+
+
+def open_about(state: OpenIncidents, *kinds: Kind) -> list[str]:
+    """What the unresolved incidents of these kinds are about."""
+    incidents = (incident.opened for incident in state.unresolved.values())
+    return [incident.about for incident in incidents if incident.kind in kinds]
 
 
 def review(state: OpenIncidents, findings: Mapping[IncidentKey, Finding]) -> list[Event]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from ...core.errors import LogUnavailable
 from ...core.log import snapshots
 from ...core.log.connection import Connection
-from ...core.log.declaring import RESTORING
+from ...core.log.declaring import RESTORING, UPGRADED
 from ...core.log.log import ORIGIN, Log
 from .. import keys
 from ..domains import STREAMS
@@ -118,11 +118,12 @@ async def _fill(connection: Connection, backup: Archive, replicas: int, display:
     loaded: dict[str, int] = {}
     for number, stream in enumerate(backup.manifest.streams):
         step = display.step(stream.name, backup.sizes[number])
+        kept = {k: v for k, v in stream.config.get("metadata", {}).items() if k == UPGRADED}
         config = stream.config | {
             "subjects": [f"botplane.restoring.{stream.name}"],
             "num_replicas": replicas,
             "placement": None,
-            "metadata": {ORIGIN: f"restored {secrets.token_hex(8)}"},
+            "metadata": kept | {ORIGIN: f"restored {secrets.token_hex(8)}"},
         }
         chunks = _counted(backup.chunks(number), step)
         state = await snapshots.load(connection, config, stream.state, chunks)

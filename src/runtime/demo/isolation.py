@@ -22,6 +22,7 @@ _OBEYED = {
     "log_level",
     "log_format",
     "stale_after_seconds",
+    "stop_grace_seconds",
 }
 
 

@@ -6,7 +6,13 @@ from ...http.routes import commands as routes
 from ...http.routes.commands.context import CommandsContext
 from ...projections.commands import state, tables
 from ...projections.commands.pending import PendingCommands
+from ...projections.commands.recent import RecentCommands
 from ..domain import Domain, Process
+
+
+def build(process: Process) -> None:
+    if process.role != "api":
+        process.follow("recent commands", RecentCommands(process.log))
 
 
 def serve(process: Process) -> None:
@@ -15,5 +21,9 @@ def serve(process: Process) -> None:
 
 
 DOMAIN = Domain(
-    streams=[COMMANDS], projections=[tables.COMMANDS], routes=routes.MODULES, serve=serve
+    streams=[COMMANDS],
+    projections=[tables.COMMANDS],
+    routes=routes.MODULES,
+    build=build,
+    serve=serve,
 )

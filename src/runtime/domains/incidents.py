@@ -4,7 +4,10 @@ from datetime import timedelta
 from functools import partial
 
 from ...adapters.notifications import Target
-from ...consumers.incidents.detector import IncidentDetector
+from ...consumers.incidents.checks.bots import BotCheck
+from ...consumers.incidents.checks.dead_letters import DeadLetterCheck
+from ...consumers.incidents.checks.ssh import SshCheck
+from ...consumers.incidents.detector import Check, IncidentDetector
 from ...consumers.incidents.sender import AlertSender, deliveries_counter
 from ...events.incidents import INCIDENTS
 from ...http.routes.incidents import routes
@@ -27,18 +30,19 @@ def build(process: Process) -> None:
 
 def work(process: Process) -> None:
     window = timedelta(seconds=process.settings.alert_group_seconds)
-    detector = IncidentDetector(
-        log=process.log,
-        runner=process.runner,
-        incidents=process[IncidentRegistry],
-        bots=process[BotRegistry],
-        instances=process[InstanceRegistry],
-        ssh=process[SshRepository],
-        letters=process.follow("dead letters", OpenDeadLetters(process.log)),
-        stale_after=timedelta(seconds=process.settings.stale_after_seconds),
-        steady_after=window * _STEADY_WINDOWS,
-    )
+    checks = _checks(process, window)
+    detector = IncidentDetector(process.log, process.runner, process[IncidentRegistry], checks)
     process.start_under_lease("incidents", {"sentinel": detector.run, **_alerting(process, window)})
+
+
+def _checks(process: Process, window: timedelta) -> list[Check]:
+    bots, instances = process[BotRegistry], process[InstanceRegistry]
+    stale_after = timedelta(seconds=process.settings.stale_after_seconds)
+    return [
+        BotCheck(bots, instances, stale_after, steady_after=window * _STEADY_WINDOWS),
+        SshCheck(instances, process[SshRepository]),
+        DeadLetterCheck(process.follow("dead letters", OpenDeadLetters(process.log))),
+    ]
 
 
 def _alerting(process: Process, window: timedelta) -> dict[str, Work]:

@@ -1,0 +1,1 @@
+"""What the detector looks for, a module for each subject."""
