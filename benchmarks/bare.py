@@ -79,7 +79,8 @@ async def publish(request: Request) -> Response:
 
 
 async def bots(request: Request) -> Response:
-    values = {"stale_before": datetime.now(UTC), "limit": 50, "offset": 0}
+    now = datetime.now(UTC)
+    values = {"now": now, "stale_before": now, "cron_cutoffs": "{}", "limit": 50, "offset": 0}
     async with request.state.pool.acquire() as connection:
         rows = await connection.fetch(PAGE.string, *(values[name] for name in PAGE.positiontup))
         total = await connection.fetchval(COUNT.string)

@@ -1,7 +1,7 @@
-"""Two ways of waiting that asyncio lacks."""
+"""Ways of waiting that asyncio lacks."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -24,3 +24,20 @@ async def within(seconds: float, work: Awaitable[T]) -> T:
     if not (await asyncio.wait([task], timeout=seconds))[0]:
         raise TimeoutError
     return task.result()
+
+
+async def each_of(
+    items: Iterable[T], work: Callable[[T], Awaitable[object]], *, at_once: int
+) -> None:
+    """Work on every item, so many at a time. A failure is raised once all work has ended."""
+    waiting = iter(items)
+
+    async def take_turns() -> None:
+        for item in waiting:
+            await work(item)
+
+    for result in await asyncio.gather(
+        *(take_turns() for _ in range(at_once)), return_exceptions=True
+    ):
+        if isinstance(result, BaseException):
+            raise result

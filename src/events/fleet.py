@@ -1,17 +1,18 @@
 """Heartbeats, which bots send, and the lasting facts that botplane records about bots."""
 
+import re
 import secrets
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar, Literal
 from urllib.parse import quote, unquote
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 from pydantic_core import to_json
 
 from ..core.errors import Invalid
 from ..core.log import inputs
 from ..core.log.events import Event, Stream, Value, added, own_stream, token
 from ..core.log.inputs import WITHOUT_CONTROLS, Instant
-from ..core.log.sealing import Digest
+from ..core.log.sealing import Digest, digest
 
 MAX_METADATA_BYTES = 64 * 1024
 MAX_MESSAGE_BYTES = 1024
@@ -19,6 +20,19 @@ MAX_MESSAGE_BYTES = 1024
 KEY_PREFIX = "bpk_"
 _HEARTBEAT_PREFIX = "botplane.heartbeat."
 
+
+PING = re.compile(r"start|fail|25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d", re.ASCII)
+
+Condition = Literal["running", "paused", "failing", "stopped"]
+CONDITIONS: dict[str, Condition] = {
+    "STOPPED": "stopped",
+    "ERROR": "failing",
+    "CRASHED": "failing",
+    "FAILED": "failing",
+    "PAUSED": "paused",
+    "SAFE_MODE": "paused",
+}
+"""What a status means, in any letter case. Any other word means `running`."""
 
 BotId = Annotated[str, Field(min_length=1, max_length=128), WITHOUT_CONTROLS]
 Label = Annotated[str, Field(max_length=256)]
@@ -31,6 +45,25 @@ def _small(value: dict[str, Any]) -> dict[str, Any]:
 
 
 SmallObject = Annotated[dict[str, Any], AfterValidator(_small)]
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else to_json(value, fallback=str).decode()
+
+
+def _message(value: Any) -> str | None:
+    text = "" if value is None else _as_text(value)[:MAX_MESSAGE_BYTES]
+    return inputs.storable(text).encode()[:MAX_MESSAGE_BYTES].decode(errors="ignore") or None
+
+
+def _run_id(value: Any) -> str | None:
+    """One that is too long still tells its process from the others."""
+    text = _as_text(value).strip() if type(value) in (str, int, float) else ""
+    return digest(text) if len(text) > 128 else text or None
+
+
+def _ping(value: Any) -> str | None:
+    return value if isinstance(value, str) and PING.fullmatch(value) else None
 
 
 class Heartbeat(Event, name="heartbeat"):
@@ -47,8 +80,15 @@ class Heartbeat(Event, name="heartbeat"):
     status: Label | None = Field(None, description="RUNNING (the default), STOPPED or your own")
     timestamp: Instant | None = Field(None, description="The bot's own clock")
     metadata: SmallObject | None = None
-    message: str | None = added("What the bot has to say, such as why it failed. Cut to 1 KiB")
-    run_id: str | None = added("Different for each process")
+    message: Annotated[str | None, BeforeValidator(_message)] = added(
+        "What the bot has to say, such as why it failed. Cut to 1 KiB"
+    )
+    run_id: Annotated[str | None, BeforeValidator(_run_id)] = added("Different for each run")
+    ping: Annotated[str | None, BeforeValidator(_ping)] = added(
+        "Set by the ping routes: start, fail, or an exit status"
+    )
+
+    forgiven: ClassVar[tuple[str, ...]] = ("message", "run_id", "ping")
 
     @field_validator("runtime_mode", "status")
     @classmethod
@@ -59,6 +99,15 @@ class Heartbeat(Event, name="heartbeat"):
     @property
     def stopped(self) -> bool:
         return self.status == "STOPPED"
+
+    @property
+    def condition(self) -> "Condition":
+        return CONDITIONS.get((self.status or "").strip().upper(), "running")
+
+    @property
+    def crashed(self) -> bool:
+        """Whether it is the last of a run that failed. After `ERROR` a run may go on."""
+        return (self.status or "").strip().upper() in ("CRASHED", "FAILED")
 
     def encode(self) -> bytes:
         return self.model_dump_json(exclude_none=True).encode()
@@ -109,6 +158,46 @@ class Sighting(Value):
     heartbeat: Heartbeat
 
 
+class Run(Value):
+    """One process of a bot, as its heartbeats name it."""
+
+    run_id: str | None
+    instance_id: str | None
+    at: Instant
+    """When it last took over from another, or was first heard from."""
+    interval: float = 0
+    """Seconds from the time before that it took over."""
+    presumed_dead: bool = False
+
+
+class Crash(Value):
+    at: Instant
+    run_id: str | None = None
+    """Set if the crash is only presumed, so that a sign of life can take it back."""
+
+
+class Runs(Value):
+    """What is remembered of a bot's recent processes, to tell a restart from a trouble."""
+
+    unfinished: tuple[Run, ...] = ()
+    """Those that have not said that they ended. The latest to be heard from is last."""
+    returns: tuple[Instant, ...] = ()
+    """When one was heard from again, after another had taken over."""
+    crashes: tuple[Crash, ...] = ()
+
+
+Instability = Literal["crash_loop", "duplicate_bot"]
+
+
+class Schedule(Value):
+    """When a bot is due to report: at an interval, or at the times of a cron expression."""
+
+    every_seconds: float | None = None
+    cron: str | None = None
+    timezone: str | None = None
+    grace_seconds: float
+
+
 class BotEvent(Event):
     bot_id: str
 
@@ -117,6 +206,7 @@ class BotObserved(BotEvent):
     """What the watchdog saw. It carries the last good heartbeat, which the samples may lose."""
 
     last: Sighting
+    runs: Runs | None = added("If this heartbeat changed them")
 
 
 class BotFirstSeen(BotObserved, name="bot.first_seen"):
@@ -124,7 +214,7 @@ class BotFirstSeen(BotObserved, name="bot.first_seen"):
 
 
 class BotWentStale(BotObserved, name="bot.went_stale"):
-    """No heartbeat came for longer than the threshold, while botplane was listening."""
+    """No heartbeat came within the threshold or the schedule, while botplane was listening."""
 
 
 class BotRecovered(BotObserved, name="bot.recovered"):
@@ -145,8 +235,49 @@ class BotVersionChanged(BotObserved, name="bot.version_changed"):
     previous: str | None
 
 
+class BotFailed(BotObserved, name="bot.failed"):
+    """The bot reported the status ERROR, CRASHED or FAILED."""
+
+
+class BotStatusChanged(BotObserved, name="bot.status_changed"):
+    """The bot was paused, or runs again after a pause or a failure."""
+
+
+class BotRestarted(BotObserved, name="bot.restarted"):
+    """Another process is sending the bot's heartbeats."""
+
+
+class BotUnstable(BotObserved, name="bot.unstable"):
+    """The bot is in a crash loop, or two processes share its id."""
+
+    kind: Instability
+    reason: str
+
+
+class BotStable(BotObserved, name="bot.stable"):
+    """The crash loop is over, or one process is left."""
+
+
 class BotGarbled(BotObserved, name="bot.garbled"):
     """Unreadable messages are about to push the last good heartbeat out of the samples."""
+
+
+class BotNeverReported(BotEvent, name="bot.never_reported"):
+    """A scheduled bot has passed its first deadline with no heartbeat at all."""
+
+
+class BotScheduled(BotEvent, name="bot.scheduled"):
+    """An admin said when the bot is due. Null gives it the fleet's threshold again."""
+
+    schedule: Schedule | None
+
+
+class BotScheduleSuspended(BotEvent, name="bot.schedule_suspended"):
+    """The bot completed an operator's STOP, so it is not due while it stays stopped."""
+
+
+class BotScheduleResumed(BotEvent, name="bot.schedule_resumed"):
+    """An operator sent START or RESTART, so the bot is due again."""
 
 
 class BotRegistered(BotEvent, name="bot.registered"):
@@ -205,6 +336,11 @@ def bot_subject(bot_id: str) -> str:
     return f"botplane.fleet.bot.{token(bot_id)}"
 
 
+def bot_of(subject: str) -> str:
+    """The reverse of `bot_subject`."""
+    return unquote(subject.rpartition(".")[2])
+
+
 FLEET = own_stream(
     "fleet",
     "What is known about each bot, for good",
@@ -215,7 +351,16 @@ FLEET = own_stream(
         BotStopped,
         BotStarted,
         BotVersionChanged,
+        BotFailed,
+        BotStatusChanged,
+        BotRestarted,
+        BotUnstable,
+        BotStable,
         BotGarbled,
+        BotNeverReported,
+        BotScheduled,
+        BotScheduleSuspended,
+        BotScheduleResumed,
         BotRegistered,
         BotRenamed,
         BotDeleted,

@@ -4,7 +4,7 @@ import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import unquote, unquote_to_bytes
 
 from starlette.requests import HTTPConnection
 
@@ -106,6 +106,17 @@ class OwnKey(Access):
         raise HttpError(403, "Invalid API key for this bot")
 
 
+class TokenInPath(Access):
+    """The ingest token, or the key of the bot that the path names, as a segment of the path."""
+
+    async def admit(self, auth: Authenticator, request: HTTPConnection) -> Principal:
+        if not (principal := await auth.bot_token(unquote_to_bytes(request.path_params["token"]))):
+            raise HttpError(401, self.challenge)
+        if not principal.speaks_for(unquote(request.path_params["bot_id"])):
+            raise HttpError(403, "This key belongs to another bot")
+        return principal
+
+
 PUBLIC = Access(None)
 ADMIN = Access(Scope.ADMIN, _ADMINS, "Invalid or missing admin token")
 SIGNED_IN = Access(Scope.USER, _ADMINS)
@@ -115,6 +126,7 @@ INGEST = Access(
     (_INGEST_TOKEN, _BOT_KEY, *_ADMINS),
     "Invalid or missing ingest token or bot key",
 )
+PING_TOKEN = TokenInPath(Scope.INGEST, challenge="Invalid ingest token or bot key")
 REPORTS = Access(Scope.INGEST, (_INGEST_TOKEN, *_ADMINS), "Invalid or missing ingest token")
 STATUS = Access(Scope.STATUS, (_STATUS_TOKEN, *_ADMINS))
 OWN_KEY = OwnKey(Scope.INGEST, (_BOT_KEY,))

@@ -22,6 +22,7 @@ logger = structlog.get_logger()
 MAX_IN_FLIGHT = 2000
 
 _REQUEST_ID = re.compile(r"[\w.:/+=-]{1,128}", re.ASCII)
+_FIRST_WORD = re.compile(r"(/api(/v1)?)?(/[a-z.-]{1,12}(?=/|$))?")
 _METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}
 
 
@@ -78,7 +79,8 @@ class App:
         seconds, status = time.perf_counter() - started, response.status_code
         self._plane.metrics.answered(method, route or "unknown", status, seconds)
         log = logger.debug if endpoint and endpoint.quiet and status < 400 else logger.info
-        log("request", method=method, path=scope["path"], status=status, ms=round(seconds * 1e3, 1))
+        path = _without_token(scope["path"], route)
+        log("request", method=method, path=path, status=status, ms=round(seconds * 1e3, 1))
 
         response.raw_headers += [
             (b"x-request-id", request_id.encode()),
@@ -114,6 +116,13 @@ class App:
         while path not in self._dialects:
             path = path.rpartition("/")[0]
         return self._dialects[path]
+
+
+def _without_token(path: str, route: str | None) -> str:
+    """A path may hold a token: as a ping's does, or one that was meant to be a ping's."""
+    if route is None:
+        return _FIRST_WORD.match(path)[0] + "…"  # type: ignore[index]
+    return route if "{token}" in route else path
 
 
 class _Path:

@@ -110,7 +110,15 @@ class Authenticator:
         return _INGEST if _same(_bearer_or_password(request), self.ingest_token) else None
 
     async def bot_key(self, request: HTTPConnection) -> Principal | None:
-        key = presented_key(request)
+        return await self._owner_of(presented_key(request))
+
+    async def bot_token(self, given: bytes) -> Principal | None:
+        """The ingest token or a bot's key, however it was presented."""
+        if _same(given, self.ingest_token):
+            return _INGEST
+        return await self._owner_of(given.decode("latin-1"))
+
+    async def _owner_of(self, key: str) -> Principal | None:
         if key.startswith(KEY_PREFIX) and (bot_id := await self.bots.owner_of(key)):
             return Principal(bot_id, frozenset({Scope.INGEST}), bot_id)
         return None

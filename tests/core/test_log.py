@@ -14,7 +14,7 @@ from botplane.core.log.reader import BATCH_BYTES
 from botplane.core.log.runner import RuleRunner
 from botplane.events.fleet import FLEET, HEARTBEATS, BotKeyRevoked, bot_subject, new_key
 from botplane.projections.fleet.registry import BotRegistry
-from botplane.rules import fleet as rules
+from botplane.rules.fleet import bots as rules
 from botplane.runtime.domains import STREAMS
 from botplane.runtime.services import Services
 

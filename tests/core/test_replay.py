@@ -113,7 +113,7 @@ def test_verify_passes_under_load(busy):
     assert all(verdict["position"] for verdict in json.loads(verified.stdout)[:2])
 
 
-LATEST, BOTS_TABLE = "botplane_heartbeats_v1.latest", "botplane_fleet_v1.bots"
+LATEST, BOTS_TABLE = "botplane_heartbeats_v2.latest", "botplane_fleet_v2.bots"
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 """Registering, finding and deleting bots, and their keys."""
 
 from concurrent.futures import ThreadPoolExecutor
+from typing import get_args
 
 import pytest
 
+from botplane.projections.fleet.answers import Health
 from tests.support.server import bot_path, unique
 
 
@@ -162,6 +164,7 @@ def test_the_summary_agrees_with_the_list(server, group):
     assert server.get("/api/v1/fleet/summary") == {
         "total": server.get("/bots")["total"],
         "by_state": {state: server.get("/bots", state=state)["total"] for state in states},
+        "by_health": {h: server.get("/api/v1/bots", health=h)["total"] for h in get_args(Health)},
         "degraded": server.get("/bots", degraded=True)["total"],
     }
 

@@ -20,7 +20,7 @@ heartbeats = st.builds(
     bot_id=ids,
     name=labels,
     version=labels,
-    status=st.sampled_from([None, "STOPPED", "BUSY"]),
+    status=st.sampled_from([None, "STOPPED", "BUSY", "crashed"]),
     timestamp=st.none() | times,
     metadata=st.none() | st.dictionaries(st.sampled_from("xy"), st.integers() | labels),
 )
@@ -32,6 +32,16 @@ FIELDS = {
     "digest": st.just("d"),
     "until": st.none() | times,
     "by": st.just("admin"),
+    "runs": st.none(),
+    "kind": st.just("crash_loop"),
+    "reason": st.just("why"),
+    "schedule": st.sampled_from(
+        [
+            None,
+            fleet.Schedule(every_seconds=5, grace_seconds=1),
+            fleet.Schedule(cron="0 3 * * *", timezone="UTC", grace_seconds=60),
+        ]
+    ),
 }
 
 

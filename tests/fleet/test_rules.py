@@ -8,7 +8,8 @@ import pytest
 from botplane.core.log.events import Recorded
 from botplane.events import fleet
 from botplane.projections.fleet.state import BotState, evolve
-from botplane.rules import fleet as rules
+from botplane.rules.fleet import bots
+from botplane.rules.fleet import heartbeats as rules
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
 
@@ -76,6 +77,6 @@ def test_a_heartbeat_is_preserved_once():
 
 
 def test_a_heartbeat_from_before_a_deletion_does_not_make_the_bot_exist():
-    with pytest.raises(rules.NoSuchBot):
-        rules.delete(given(SEEN, DELETED), "b", at(30).at, None)
-    assert kinds(rules.delete(given(SEEN, DELETED), "b", at(31).at, None)) == ["deleted"]
+    with pytest.raises(bots.NoSuchBot):
+        bots.delete(given(SEEN, DELETED), "b", at(30).at, None)
+    assert kinds(bots.delete(given(SEEN, DELETED), "b", at(31).at, None)) == ["deleted"]

@@ -86,7 +86,7 @@ def test_our_own_downtime_marks_no_bot_stale_until_it_has_had_time_to_be_heard(q
 def test_a_projection_that_is_behind_marks_no_bot_stale(quick):
     quick.beat("alive")
     quick.await_timeline("alive", "bot.first_seen")
-    table = "botplane_heartbeats_v1.latest"
+    table = "botplane_heartbeats_v2.latest"
     sql(quick.database_url, "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS "
         "$$BEGIN RAISE 'the disk is full' USING ERRCODE = '53100'; END$$")  # fmt: skip
     sql(quick.database_url, f"CREATE TRIGGER t BEFORE INSERT ON {table} EXECUTE FUNCTION stall()")

@@ -23,6 +23,7 @@ LENS_ADMINS = {*ADMIN, "lens:admin"}
 MAY = {
     "POST /ingest/heartbeat": {*ADMIN, "ingest", "bot", "another bot"},
     "GET /bots": ADMIN,
+    "GET /api/v1/bots": ADMIN,
     "GET /api/v1/fleet/summary": ADMIN,
     "GET /api/v1/bots/{bot_id}": ADMIN,
     "PUT /api/v1/bots/{bot_id}": ADMIN,
@@ -31,6 +32,14 @@ MAY = {
     "POST /api/v1/bots/{bot_id}/keys": ADMIN,
     "GET /api/v1/bots/{bot_id}/keys": ADMIN,
     "DELETE /api/v1/bots/{bot_id}/keys/{key_id}": ADMIN,
+    "GET /api/v1/bots/{bot_id}/schedule": ADMIN,
+    "PUT /api/v1/bots/{bot_id}/schedule": ADMIN,
+    "DELETE /api/v1/bots/{bot_id}/schedule": ADMIN,
+    # No header opens these: the token is in the path.
+    "GET /ping/{token}/{bot_id}": set(),
+    "POST /ping/{token}/{bot_id}": set(),
+    "GET /ping/{token}/{bot_id}/{outcome}": set(),
+    "POST /ping/{token}/{bot_id}/{outcome}": set(),
     "POST /commands": ADMIN,
     "GET /commands": ADMIN,
     "GET /commands/{command_id}": ADMIN,

@@ -5,15 +5,16 @@ and with NATS answering.
 """
 
 import asyncio
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 from ...core.log.events import Stream
 from ...core.log.log import Head, Log
+from ...projections.fleet.schedules import NEVER
 
 
 class ListeningMonitor:
     def __init__(self, log: Log, stream: Stream, stale_after: timedelta) -> None:
-        self.since = datetime.max.replace(tzinfo=UTC)
+        self.since = NEVER
         self._log = log
         self._stream = stream
         self._interval = min(1.0, stale_after.total_seconds() / 8)

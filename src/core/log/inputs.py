@@ -7,6 +7,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar
 
@@ -36,7 +37,10 @@ _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
 
 
 def parse(model: type[M], raw: bytes) -> M:
-    """Read a JSON object as `model`, or raise `Invalid`."""
+    """Read a JSON object as `model`, or raise `Invalid`.
+
+    What is wrong in the fields that a model lists as `forgiven` does not cost it the others.
+    """
     if len(raw) > MAX_BYTES:
         raise TooLarge(MAX_BYTES)
     if _looks_harmless(raw):
@@ -45,7 +49,7 @@ def parse(model: type[M], raw: bytes) -> M:
             return parsed
         except ValidationError:
             pass  # the long way round reads more, and explains better
-    value = _load(raw)
+    value = _load_forgiving(raw, getattr(model, "forgiven", ()))
     if not isinstance(value, dict):
         raise Invalid([Problem((), "The body must be a JSON object", "dict_type")])
     _check_values(value)
@@ -76,7 +80,7 @@ def _repairs(
 
 def validate(model: type[M], value: dict[str, Any]) -> M:
     """Read parsed input as `model`, or raise `Invalid`."""
-    _check_values(value)
+    _check_values(value := _forgive(value, getattr(model, "forgiven", ())))
     return _as_model(model, value)
 
 
@@ -114,6 +118,30 @@ def _looks_harmless(raw: bytes) -> bool:
         and shape.find(b"0" * 200) < 0
         and shape.count(b"[") <= MAX_DEPTH
     )
+
+
+def _load_forgiving(raw: bytes, forgiven: Sequence[str]) -> Any:
+    try:
+        return _forgive(_load(raw), forgiven)
+    except NotJson:
+        if forgiven:  # perhaps only they hold bytes that are not UTF-8
+            with suppress(ValueError, RecursionError):
+                value = _forgive(json.loads(raw.decode(errors="surrogateescape")), forgiven)
+                if isinstance(value, dict) and not _first_problem(value, 1):
+                    return value
+        raise
+
+
+def _forgive(value: Any, names: Sequence[str]) -> Any:
+    """Text loses the characters that cannot be stored, and any other faulty value is dropped."""
+    for name in names if isinstance(value, dict) else ():
+        if _first_problem([given := value.get(name)], 1):
+            value = value | {name: storable(given) if isinstance(given, str) else None}
+    return value
+
+
+def storable(text: str) -> str:
+    return _SURROGATE.sub("\ufffd", text).replace("\0", "\ufffd")
 
 
 def _load(raw: bytes) -> Any:

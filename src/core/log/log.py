@@ -213,15 +213,19 @@ class Log:
         after: int,
         subjects: Sequence[str] = (),
         size: int = BATCH_MESSAGES,
+        latest_only: bool = False,
     ) -> AsyncIterator[AsyncIterator[Batch]]:
-        """Follow a stream without end. `head` is a recent one, that `after` was checked against."""
+        """Follow a stream without end. `head` is a recent one, that `after` was checked against.
+
+        With `latest_only`, it begins with the last message on each of the subjects.
+        """
 
         async def holds_more(after: int, until: int) -> bool:
             found = [await self.next_on(stream, each, after=after) for each in subjects or [">"]]
             return any(message and message.seq <= until for message in found)
 
         reader = Reader(self.connection, stream, after, size, holds_more)
-        async with reader.open(head.seq, subjects):
+        async with reader.open(head.seq, subjects, latest_only=latest_only):
             yield reader
 
     async def between(
@@ -234,4 +238,16 @@ class Log:
                 for message in batch.until(until).messages:
                     yield message
                 if batch.position >= until:
+                    return
+
+    async def latest(self, stream: Stream) -> AsyncIterator[Message]:
+        """The last message on each subject, and perhaps some that come meanwhile."""
+        head = await self.head(stream)
+        async with self.read(
+            stream, head, after=0, subjects=stream.subjects, latest_only=True
+        ) as read:
+            async for batch in read:
+                for message in batch.messages:
+                    yield message
+                if batch.position >= head.seq:
                     return

@@ -82,14 +82,16 @@ class Reader:
         self._complete = asyncio.Event()
 
     @asynccontextmanager
-    async def open(self, end: int, subjects: Sequence[str]) -> AsyncIterator["Reader"]:
+    async def open(
+        self, end: int, subjects: Sequence[str], *, latest_only: bool = False
+    ) -> AsyncIterator["Reader"]:
         """`end` is the stream's last sequence, read beforehand. Positions will reach it."""
         stream, name = self._consumer.split(".")
+        from_position = {"deliver_policy": "by_start_sequence", "opt_start_seq": self._position + 1}
         config = {
             "name": name,
             "ack_policy": "none",
-            "deliver_policy": "by_start_sequence",
-            "opt_start_seq": self._position + 1,
+            **({"deliver_policy": "last_per_subject"} if latest_only else from_position),
             "filter_subjects": list(subjects),
             "mem_storage": True,
             "num_replicas": 1,

@@ -13,7 +13,7 @@ from ...projections.fleet.registry import BotRegistry
 from ...projections.incidents import tables
 from ...projections.incidents.registry import IncidentRegistry
 from ...projections.incidents.tables import IncidentFilter, Status
-from ...rules import fleet
+from ...rules.fleet import bots as fleet
 from ...rules.incidents import incidents
 from ..access import ADMIN
 from ..credentials import Principal

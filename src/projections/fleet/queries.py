@@ -1,230 +1,145 @@
 """Questions about the fleet. Whatever depends on the time is worked out here, when asked."""
 
 from collections.abc import Callable, Iterable, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import lru_cache
-from typing import Annotated, Any, Literal
+from typing import Any, get_args
 
-from pydantic import BaseModel, Field, TypeAdapter
+from pydantic import TypeAdapter
 from sqlalchemy import (
     BigInteger,
-    ColumnElement,
-    FromClause,
     Select,
     asc,
     bindparam,
-    case,
     desc,
     func,
-    literal_column,
-    or_,
     select,
     union,
 )
 
-from ...core.log.inputs import AS_LOWER, AS_UPPER, Instant
-from ...core.projecting.projection import Time
 from ...core.projecting.views import MAX_OFFSET, Views
-from ...core.projecting.writer import among
-from ...events.fleet import Heartbeat, Label, Sighting, bot_subject
+from ...core.projecting.writer import Row, among
+from ...events.fleet import Heartbeat, Sighting, bot_subject
 from ..instances.tables import managed
-from .registry import BotRegistry
-from .tables import FLEET, HEARTBEATS, LABELS, bots, latest
-
-_LONG_AGO = datetime.fromtimestamp(0, UTC)
-
-State = Literal["RUNNING", "STOPPED", "UNKNOWN"]
-
-# fmt: off
-Sort = Literal[
-    "bot_id", "name", "strategy_name", "state", "exchange", "symbol", "version", "last_seen",
-    "-bot_id", "-name", "-strategy_name", "-state", "-exchange", "-symbol", "-version",
-    "-last_seen",
-]
-# fmt: on
-
-
-class BotStatus(BaseModel):
-    bot_id: str
-    name: str
-    strategy_name: str
-    state: State
-    degraded: bool
-    degraded_reason: Literal["STALE_HEARTBEAT"] | None
-    instance_id: str | None
-    runtime_mode: Literal["PAPER", "LIVE"] | None
-    exchange: str | None
-    symbol: str | None
-    status: str | None
-    last_seen: Instant | None
-    version: str | None
-
-
-_STATUSES = TypeAdapter(list[BotStatus])
-
-
-class Bot(BotStatus):
-    reported_mode: str | None = Field(description="The runtime mode as sent, whatever it was")
-    bot_time: Instant | None = Field(description="The bot's own clock in its last heartbeat")
-    clock_skew_seconds: float | None = Field(description="Positive if the bot's clock is ahead")
-    metadata: dict[str, Any] | None
-
-
-class BotFilter(BaseModel):
-    state: Annotated[State, AS_UPPER] | None = None
-    exchange: Label | None = Field(None, description="In any letter case")
-    symbol: Label | None = None
-    degraded: bool | None = None
-    q: Label | None = Field(None, description="Part of the name or id, in any letter case")
-    sort: Annotated[Sort, AS_LOWER] = Field("bot_id", description="A leading - reverses it")
-
-
-class Summary(BaseModel):
-    total: int
-    by_state: dict[State, int]
-    degraded: int
-
-
-def _word(text: str) -> ColumnElement[str]:
-    return literal_column(f"'{text}'")
-
-
-_sample_is_newer = latest.c.last_seen > func.coalesce(bots.c.heard_until, _word("-infinity"))
-_listed = or_(bots.c.known, _sample_is_newer)
-_both = bots.join(latest, bots.c.bot_id == latest.c.bot_id, full=True)
-_is_managed = managed.c.bot_id == bots.c.bot_id
-_everything = _both.outerjoin(managed, _is_managed)
-
-
-def _heard(column: str) -> ColumnElement[Any]:
-    """A field of the last good heartbeat: the sample's, or the one that a lasting event carries."""
-    return case((_sample_is_newer, latest.c[column]), else_=bots.c[column])
-
-
-def _first(*choices: ColumnElement[Any]) -> ColumnElement[str]:
-    return func.coalesce(*(func.nullif(choice, _word("")) for choice in choices))
-
-
-def _one_of(value: ColumnElement[Any], *words: str) -> ColumnElement[str]:
-    return case((value.in_([_word(word) for word in words]), value))
-
-
-_bot_id = func.coalesce(bots.c.bot_id, latest.c.bot_id)
-_status = case(
-    (managed.c.stopped, _word("STOPPED")),
-    (_heard("last_seen").is_not(None), _first(_heard("status"), _word("RUNNING"))),
+from .answers import Bot, BotFilter, BotHealth, BotStatus, Health, HealthFilter, State, Summary
+from .columns import (
+    FIELDS,
+    FILTERS,
+    Moment,
+    any_id,
+    everything,
+    health,
+    heard,
+    joined,
+    listed,
+    scheduled,
+    urgency,
 )
-_degraded = (_heard("last_seen") < bindparam("stale_before", type_=Time)).is_(True)
+from .health import health_detail
+from .registry import BotRegistry
+from .tables import FLEET, HEARTBEATS, bots, latest
 
-_FIELDS: dict[str, ColumnElement[Any]] = {
-    "bot_id": _bot_id,
-    "name": _first(bots.c.given_name, _heard("name"), _bot_id),
-    "strategy_name": _first(bots.c.given_strategy_name, _heard("strategy_name"), _word("unknown")),
-    "state": func.coalesce(_one_of(_status, "RUNNING", "STOPPED"), _word("UNKNOWN")),
-    "degraded": _degraded,
-    "degraded_reason": case((_degraded, _word("STALE_HEARTBEAT"))),
-    "runtime_mode": _one_of(_heard("runtime_mode"), "PAPER", "LIVE"),
-    "status": _status,
-    **{n: _heard(n) for n in ("instance_id", "exchange", "symbol", "last_seen", "version")},
-}
-
-
-def _folded(text: ColumnElement[Any]) -> ColumnElement[str]:
-    return func.lower(text.collate("default"))  # ids are bytewise, which knows only ASCII's cases
-
-
-def _contains(field: str) -> ColumnElement[bool]:
-    return func.strpos(_folded(_FIELDS[field]), func.lower(bindparam("q"))) > 0
-
-
-_FILTERS: dict[str, ColumnElement[bool]] = {
-    "state": _FIELDS["state"] == bindparam("state"),
-    "exchange": _folded(_FIELDS["exchange"]) == func.lower(bindparam("exchange")),
-    "symbol": _FIELDS["symbol"] == bindparam("symbol"),
-    "degraded": _degraded.self_group() == bindparam("degraded"),
-    "q": or_(_contains("name"), _contains("bot_id")),
-}
-
-_columns = [value.label(name) for name, value in _FIELDS.items()]
-_statuses = select(*_columns).select_from(_everything).where(_listed)
-
-
-def _joined(ids: FromClause) -> FromClause:
-    """All that is known of these bots, by index."""
-    return (
-        ids.outerjoin(bots, bots.c.bot_id == ids.c.bot_id)
-        .outerjoin(latest, latest.c.bot_id == ids.c.bot_id)
-        .outerjoin(managed, _is_managed)
-    )
+_columns = [value.label(name) for name, value in FIELDS.items()]
+_health_columns = [
+    *_columns,
+    health.label("health"),
+    scheduled.label("scheduled"),
+    managed.c.stopped.label("instance_stopped"),
+    bots.c.instability,
+    *(heard(name).label(name) for name in ("message", "ping")),
+]
+_STATUSES = TypeAdapter(list[BotStatus])
 
 
 _limit, _offset = (bindparam(name, type_=BigInteger) for name in ("limit", "offset"))
 
 
-def _in_order_of_id(direction: Callable[[Any], Any]) -> Select[*tuple[Any, ...]]:
+def _in_order_of_id(
+    columns: Sequence[Any], direction: Callable[[Any], Any]
+) -> Select[*tuple[Any, ...]]:
     """No index can order the full join, but the page is among the first bots of its two tables."""
     firsts = [
         select(table.c.bot_id)
         .outerjoin(other, other.c.bot_id == table.c.bot_id)
-        .where(_listed)
+        .where(listed)
         .order_by(direction(table.c.bot_id))
         .limit(_offset + _limit)
         for table, other in ((bots, latest), (latest, bots))
     ]
     ids = union(*firsts).order_by(direction("bot_id")).limit(_limit).offset(_offset).subquery()
-    return select(*_columns).select_from(_joined(ids)).order_by(direction(ids.c.bot_id))
+    return select(*columns).select_from(joined(ids)).order_by(direction(ids.c.bot_id))
+
+
+_SORT_KEYS = {"last_seen": FIELDS["last_seen"], "health": urgency}
 
 
 @lru_cache(maxsize=512)
-def listing(filters: tuple[str, ...], sort: str) -> tuple[Select[*tuple[Any, ...]], Select[int]]:
+def listing(
+    filters: tuple[str, ...], sort: str, with_health: bool = False
+) -> tuple[Select[*tuple[Any, ...]], Select[int]]:
     """The page query and the count query, built once for each combination."""
-    conditions = [_FILTERS[name] for name in filters]
-    count = select(func.count().label("total")).select_from(_everything).where(_listed, *conditions)
+    conditions = [FILTERS[name] for name in filters]
+    count = select(func.count().label("total")).select_from(everything).where(listed, *conditions)
+    columns = _health_columns if with_health else _columns
     field, direction = sort.removeprefix("-"), desc if sort.startswith("-") else asc
     if field == "bot_id" and not filters:
-        return _in_order_of_id(direction), count
-    key = _FIELDS[field] if field == "last_seen" else _FIELDS[field].collate("C")
-    page = _statuses.where(*conditions).order_by(direction(key).nulls_last(), _bot_id)
+        return _in_order_of_id(columns, direction), count
+    key = _SORT_KEYS[field] if field in _SORT_KEYS else FIELDS[field].collate("C")
+    page = select(*columns).select_from(everything).where(listed, *conditions)
+    page = page.order_by(direction(key).nulls_last(), any_id)
     return page.limit(_limit).offset(_offset), count
 
 
 async def list_bots(
-    views: Views, wanted: BotFilter, stale_before: datetime, limit: int, offset: int
+    views: Views, wanted: BotFilter, moment: Moment, limit: int, offset: int
 ) -> tuple[list[BotStatus], int]:
-    values = wanted.model_dump(include=set(_FILTERS), exclude_none=True)
-    page, count = listing(tuple(values), wanted.sort)
-    values |= {"stale_before": stale_before, "limit": limit, "offset": min(offset, MAX_OFFSET)}
-    rows = await views.rows(page, values)
-    total = (await views.rows(count, values))[0]["total"]
+    rows, total = await _page(views, wanted, moment, limit, offset)
     return _STATUSES.validate_python(rows), total
+
+
+async def list_health(
+    views: Views, wanted: HealthFilter, moment: Moment, limit: int, offset: int
+) -> tuple[list[BotHealth], int]:
+    rows, total = await _page(views, wanted, moment, limit, offset)
+    return [BotHealth(**row, health_detail=health_detail(row)) for row in rows], total
+
+
+async def _page(
+    views: Views, wanted: BotFilter | HealthFilter, moment: Moment, limit: int, offset: int
+) -> tuple[Sequence[Row], int]:
+    values = wanted.model_dump(include=set(FILTERS), exclude_none=True)
+    page, count = listing(tuple(values), wanted.sort, isinstance(wanted, HealthFilter))
+    values |= vars(moment) | {"limit": limit, "offset": min(offset, MAX_OFFSET)}
+    return await views.rows(page, values), (await views.rows(count, values))[0]["total"]
 
 
 _wanted = select(bindparam("bot_id", type_=bots.c.bot_id.type).label("bot_id")).subquery()
 _one_bot = (
     select(
-        *_columns,
-        _heard("runtime_mode").label("reported_mode"),
-        _heard("timestamp").label("bot_time"),
-        _heard("metadata").label("metadata"),
+        *_health_columns,
+        heard("run_id").label("run_id"),
+        heard("runtime_mode").label("reported_mode"),
+        heard("timestamp").label("bot_time"),
+        heard("metadata").label("metadata"),
     )
-    .select_from(_joined(_wanted))
-    .where(_listed)
+    .select_from(joined(_wanted))
+    .where(listed)
 )
 
 
-async def find_bot(views: Views, bot_id: str, stale_before: datetime) -> Bot | None:
+async def find_bot(views: Views, bot_id: str, moment: Moment) -> Bot | None:
     """None only if the log, as it is now, does not know the bot."""
-    query = _one_bot.params(bot_id=bot_id, stale_before=stale_before)
+    query = _one_bot.params(bot_id=bot_id, **vars(moment))
     if not (row := await views.find(query, HEARTBEATS, FLEET)):
         return None
     skew = (row["bot_time"] - row["last_seen"]).total_seconds() if row["bot_time"] else None
-    return Bot(**row, clock_skew_seconds=skew)
+    return Bot(**row, health_detail=health_detail(row), clock_skew_seconds=skew)
 
 
 async def unrecorded_heartbeat(views: Views, registry: BotRegistry, bot_id: str) -> datetime | None:
     """When a bot was heard from, if it is so new that only its samples know it."""
     bot, _ = await registry.load(bot_subject(bot_id))
-    found = None if bot.known else await find_bot(views, bot_id, _LONG_AGO)
+    found = None if bot.known else await find_bot(views, bot_id, Moment())
     return found.last_seen if found else None
 
 
@@ -241,8 +156,8 @@ _has_instance = [
 _maybe = union(*_has_instance).subquery()
 _claimants = (
     select(_maybe.c.bot_id)
-    .select_from(_joined(_maybe))
-    .where(_listed, _heard("instance_id") == bindparam("instance_id"))
+    .select_from(joined(_maybe))
+    .where(listed, heard("instance_id") == bindparam("instance_id"))
     .limit(2)
 )
 
@@ -255,38 +170,25 @@ async def bots_reporting(views: Views, instance_id: str) -> list[str]:
 
 async def reported_instance_id(views: Views, bot_id: str) -> str | None:
     await views.catch_up(HEARTBEATS)
-    bot = await find_bot(views, bot_id, _LONG_AGO)
+    bot = await find_bot(views, bot_id, Moment())
     return bot.instance_id or None if bot else None
 
 
-_all = _statuses.subquery()
-_counts = select(
-    _all.c.state, func.count().label("bots"), func.count().filter(_all.c.degraded).label("degraded")
-).group_by(_all.c.state)
+_judged = (FIELDS["state"].label("state"), health.label("health"), FIELDS["degraded"].label("old"))
+_all = select(*_judged).select_from(everything).where(listed).subquery()
+_counts = select(*_all.c, func.count().label("bots")).group_by(*_all.c)
 
 
-async def summarize(views: Views, stale_before: datetime) -> Summary:
-    rows = await views.rows(_counts, {"stale_before": stale_before})
-    by_state: dict[State, int] = {"RUNNING": 0, "STOPPED": 0, "UNKNOWN": 0}
-    by_state |= {row["state"]: row["bots"] for row in rows}
-    degraded = sum(row["degraded"] for row in rows)
-    return Summary(total=sum(by_state.values()), by_state=by_state, degraded=degraded)
-
-
-_sightings = select(
-    _bot_id.label("bot_id"),
-    *(_heard(name).label(name) for name in (*LABELS, "timestamp", "metadata", "last_seen")),
-)
-
-
-async def longest_silent(views: Views, started_by: datetime, limit: int) -> list[Sighting]:
-    """The last sightings of the bots that are expected to be heard from, oldest first.
-
-    An instance is not, while it is stopped or if it was started after `started_by`.
-    """
-    excused = or_(managed.c.stopped, managed.c.since > started_by).is_(True)
-    query = _sightings.select_from(_everything).where(bots.c.expected, ~excused)
-    return _as_sightings(await views.rows(query.order_by("last_seen").limit(limit)))
+async def summarize(views: Views, moment: Moment) -> Summary:
+    by_state: dict[State, int] = dict.fromkeys(get_args(State), 0)
+    by_health: dict[Health, int] = dict.fromkeys(get_args(Health), 0)
+    rows = await views.rows(_counts, vars(moment))
+    for row in rows:
+        by_state[row["state"]] += row["bots"]
+        by_health[row["health"]] += row["bots"]
+    degraded = sum(row["bots"] for row in rows if row["old"])
+    total = sum(by_state.values())
+    return Summary(total=total, by_state=by_state, by_health=by_health, degraded=degraded)
 
 
 async def followed_by_garbage(views: Views, bot_ids: Iterable[str], run: int) -> list[Sighting]:
@@ -296,8 +198,5 @@ async def followed_by_garbage(views: Views, bot_ids: Iterable[str], run: int) ->
         rejected.c.subject == latest.c.subject, rejected.c.seq > latest.c.seq
     )
     query = latest.select().where(among(latest.c.bot_id, bot_ids), since.scalar_subquery() >= run)
-    return _as_sightings(await views.rows(query))
-
-
-def _as_sightings(rows: Sequence[Any]) -> list[Sighting]:
+    rows = await views.rows(query)
     return [Sighting(at=row["last_seen"], heartbeat=Heartbeat(**row)) for row in rows]

@@ -1,10 +1,15 @@
 """Every bot's state, kept in memory."""
 
+from collections import Counter
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
 from ...core.log.events import Recorded
 from ...core.log.log import Log
 from ...core.log.sealing import digest
 from ...core.projecting.memory import Memory
 from ...events import fleet
+from .schedules import NEVER, cron_key, last_due, next_due
 from .state import BotState, evolve
 
 
@@ -15,12 +20,23 @@ class BotRegistry(Memory[BotState]):
     def __init__(self, log: Log) -> None:
         super().__init__(log)
         self.stale: set[str] = set()
+        self.failing: set[str] = set()
+        self.scheduled: set[str] = set()
+        self._crons: Counter[fleet.Schedule] = Counter()
+        self._last_due: dict[fleet.Schedule, tuple[datetime, datetime]] = {}
         self._owners: dict[str, str] = {}
 
     def evolve(self, state: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
         changed = evolve(state, recorded)
-        if changed.stale != state.stale:
-            self.stale ^= {recorded.event.bot_id}
+        for bot_ids, belongs in (
+            (self.stale, changed.stale),
+            (self.failing, changed.failure or changed.instability),
+            (self.scheduled, changed.schedule),
+        ):
+            (bot_ids.add if belongs else bot_ids.discard)(recorded.event.bot_id)
+        if changed.schedule != state.schedule:
+            self._count_cron(state.schedule, -1)
+            self._count_cron(changed.schedule, 1)
         if changed.keys != state.keys:
             for key in state.keys:
                 self._owners.pop(key.digest, None)
@@ -29,8 +45,39 @@ class BotRegistry(Memory[BotState]):
 
     def clear(self) -> None:
         super().clear()
-        self.stale.clear()
-        self._owners.clear()
+        for held in (self.stale, self.failing, self.scheduled, self._crons, self._owners):
+            held.clear()
+
+    def of(self, bot_id: str) -> BotState:
+        """As far as the log has been read, without asking it for more."""
+        return self.known(fleet.bot_subject(bot_id))[0]
+
+    def ids(self) -> list[str]:
+        """Of the bots that the log has recorded, and that have not been deleted."""
+        return [fleet.bot_of(subject) for subject, (bot, _) in self._states.items() if bot.known]
+
+    def seen(self) -> Iterator[tuple[str, BotState]]:
+        """Every bot that has been heard from, by its subject."""
+        return ((subject, bot) for subject, (bot, _) in self._states.items() if bot.seen)
+
+    def cron_cutoffs(self, now: datetime) -> dict[str | None, str]:
+        """By `cron_key`, the last due time whose grace has run out."""
+        cutoffs = {}
+        for schedule in self._crons:
+            until = now - timedelta(seconds=schedule.grace_seconds)
+            due, following = self._last_due.get(schedule, (NEVER, NEVER))
+            if not due <= until < following:
+                due = last_due(schedule, until)
+                self._last_due[schedule] = due, next_due(schedule, due)
+            cutoffs[cron_key(schedule)] = due.isoformat()
+        return cutoffs
+
+    def _count_cron(self, schedule: fleet.Schedule | None, step: int) -> None:
+        if schedule and schedule.cron:
+            self._crons[schedule] += step
+            if not self._crons[schedule]:
+                del self._crons[schedule]
+                self._last_due.pop(schedule, None)
 
     async def owner_of(self, key: str) -> str | None:
         """The bot that a key belongs to now: a revocation anywhere has already taken effect."""

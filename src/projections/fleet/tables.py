@@ -1,15 +1,17 @@
 """Two projections: each bot's latest heartbeat, and the lasting facts about it."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from operator import attrgetter
 from typing import Any
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Index, Text
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Text
 
 from ...core.log.events import Recorded
 from ...core.projecting.projection import Bytewise, Projection, Time
 from ...core.projecting.writer import Row, Writer
 from ...events import fleet
+from .schedules import cron_key
 
 LABELS = (
     "instance_id",
@@ -20,6 +22,9 @@ LABELS = (
     "symbol",
     "version",
     "status",
+    "message",
+    "run_id",
+    "ping",
 )
 
 
@@ -33,7 +38,7 @@ def _heartbeat_columns() -> list[Column[Any]]:
 
 
 HEARTBEATS = Projection(
-    "heartbeats", fleet.HEARTBEATS, version=1, only_latest_by=attrgetter("bot_id")
+    "heartbeats", fleet.HEARTBEATS, version=2, only_latest_by=attrgetter("bot_id")
 )
 
 latest = HEARTBEATS.table(
@@ -56,7 +61,7 @@ async def keep_latest(tables: Writer, batch: Sequence[Recorded[fleet.Heartbeat]]
     await tables.save(latest, rows)
 
 
-FLEET = Projection("fleet", fleet.FLEET, version=1)
+FLEET = Projection("fleet", fleet.FLEET, version=2)
 
 bots = FLEET.table(
     "bots",
@@ -64,13 +69,18 @@ bots = FLEET.table(
     Column("known", Boolean, nullable=False),  # false once deleted
     Column("given_name", Text),
     Column("given_strategy_name", Text),
-    Column("expected", Boolean, nullable=False),  # whether silence would make it stale
+    Column("instability", Text),  # the reason
+    Column("grace_seconds", Double),  # null unless it has a schedule
+    Column("every_seconds", Double),
+    Column("cron_key", Text),
+    Column("scheduled_at", Time),
+    Column("suspended", Boolean),
     Column("heard_until", Time),  # samples up to here are superseded by this row
     *_heartbeat_columns(),
     Index("bots_by_instance", "instance_id"),
 )
 
-_BLANK: Row = dict.fromkeys(bots.columns.keys()) | {"known": False, "expected": False}
+_BLANK: Row = dict.fromkeys(bots.columns.keys()) | {"known": False}
 
 
 @FLEET.fold
@@ -78,16 +88,25 @@ async def remember(tables: Writer, batch: Sequence[Recorded[fleet.BotEvent]]) ->
     rows = await tables.load(bots, {recorded.event.bot_id for recorded in batch})
     for recorded in batch:
         bot_id = recorded.event.bot_id
-        rows[bot_id] = rows.get(bot_id, _BLANK) | _changes(recorded.event) | {"bot_id": bot_id}
+        rows[bot_id] = (
+            rows.get(bot_id, _BLANK) | _changes(recorded.event, recorded.time) | {"bot_id": bot_id}
+        )
     await tables.save(bots, rows.values())
 
 
-def _changes(event: fleet.BotEvent) -> Row:
+def _changes(event: fleet.BotEvent, time: datetime) -> Row:
     match event:
         case fleet.BotObserved(last=last):
-            silent = last.heartbeat.stopped or isinstance(event, fleet.BotWentStale)
-            marks = {"known": True, "expected": not silent, "heard_until": last.at}
-            return vars(last.heartbeat) | marks | {"last_seen": last.at}
+            marks = {"known": True, "heard_until": last.at, "last_seen": last.at}
+            return vars(last.heartbeat) | marks | _flags(event)
+        case fleet.BotScheduled(schedule=schedule):
+            terms = vars(schedule) if schedule else {"every_seconds": None, "grace_seconds": None}
+            since = {"scheduled_at": time if schedule else None, "suspended": False}
+            return terms | since | {"known": True, "cron_key": cron_key(schedule)}
+        case fleet.BotScheduleSuspended():
+            return {"suspended": True}
+        case fleet.BotScheduleResumed():
+            return {"scheduled_at": time, "suspended": False}
         case fleet.BotRegistered() | fleet.BotRenamed():
             naming = {"given_name": event.name, "given_strategy_name": event.strategy_name}
             return naming | {"known": True}
@@ -95,4 +114,15 @@ def _changes(event: fleet.BotEvent) -> Row:
             return {"known": True}
         case fleet.BotDeleted():
             return _BLANK | {"heard_until": event.heartbeats_until}
+    return {}
+
+
+def _flags(event: fleet.BotObserved) -> Row:
+    match event:
+        case fleet.BotUnstable():
+            return {"instability": event.reason}
+        case fleet.BotStable():
+            return {"instability": None}
+        case fleet.BotStarted():
+            return {"suspended": False}
     return {}

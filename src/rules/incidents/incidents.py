@@ -37,6 +37,12 @@ class NoSuchIncident(NotFound):
         super().__init__("Incident not found")
 
 
+def in_brief(text: str) -> str:
+    """A bot's own words, on one line. The end of a long text is kept, since an error comes last."""
+    line = " ".join(text.split())
+    return line if len(line) <= 350 else f"{line[:110]} … {line[-235:]}"
+
+
 def unresolved(state: OpenIncidents) -> dict[IncidentKey, IncidentOpened]:
     incidents = (incident.opened for incident in state.unresolved.values())
     return {(incident.kind, incident.about): incident for incident in incidents}

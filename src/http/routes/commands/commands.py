@@ -27,7 +27,7 @@ from ....rules.commands import (
     NewCommand,
     Recipient,
 )
-from ....rules.fleet import NoSuchBot
+from ....rules.fleet.bots import NoSuchBot
 from ...access import ADMIN, INGEST
 from ...credentials import Principal, Scope
 from ...endpoint import Accepted, Page, Paging, Routes

@@ -1,5 +1,5 @@
 """The fleet contract, and what is added to it."""
 
-from . import bots
+from . import bots, pings, schedules
 
-MODULES = (bots.routes,)
+MODULES = (bots.routes, schedules.routes, pings.routes)

@@ -8,10 +8,17 @@ from ....core.projecting import journal
 from ....core.projecting.journal import Entry
 from ....events.fleet import HEARTBEATS, BotId, Heartbeat, bot_subject, heartbeat_subject, new_key
 from ....projections.fleet import queries
-from ....projections.fleet.queries import Bot, BotFilter, BotStatus, Summary
+from ....projections.fleet.answers import (
+    Bot,
+    BotFilter,
+    BotHealth,
+    BotStatus,
+    HealthFilter,
+    Summary,
+)
 from ....projections.fleet.registry import BotRegistry
 from ....projections.fleet.state import BotState
-from ....rules import fleet
+from ....rules.fleet import bots as rules
 from ...access import ADMIN, INGEST
 from ...credentials import Principal
 from ...dialects import FLEET
@@ -53,30 +60,43 @@ async def list_bots(plane: Plane, query: BotsQuery) -> Bots:
     """List the bots, ordered by id unless `sort` says otherwise."""
     offset = (query.page - 1) * query.page_size
     items, total = await queries.list_bots(
-        plane.views, query, plane[FleetContext].stale_before(), query.page_size, offset
+        plane.views, query, plane[FleetContext].moment(), query.page_size, offset
     )
     return Bots(page=query.page, page_size=query.page_size, total=total, items=items)
 
 
+class HealthQuery(HealthFilter, Paging):
+    pass
+
+
+@routes("GET", "/api/v1/bots", access=ADMIN, quiet=True)
+async def list_bots_with_health(plane: Plane, query: HealthQuery) -> Page[BotHealth]:
+    """List the bots with their health, ordered by id unless `sort` says otherwise."""
+    moment = plane[FleetContext].moment()
+    return query.of(
+        *await queries.list_health(plane.views, query, moment, query.limit, query.offset)
+    )
+
+
 @routes("GET", "/api/v1/fleet/summary", access=ADMIN, quiet=True)
 async def summarize_fleet(plane: Plane) -> Summary:
-    """Count the bots by state."""
-    return await queries.summarize(plane.views, plane[FleetContext].stale_before())
+    """Count the bots by state and by health."""
+    return await queries.summarize(plane.views, plane[FleetContext].moment())
 
 
 @routes("GET", "/api/v1/bots/{bot_id}", access=ADMIN, also=MISSING)
 async def get_bot(plane: Plane, bot_id: BotId) -> Bot:
     """Show one bot, with its metadata and clock skew."""
-    if bot := await queries.find_bot(plane.views, bot_id, plane[FleetContext].stale_before()):
+    if bot := await queries.find_bot(plane.views, bot_id, plane[FleetContext].moment()):
         return bot
-    raise fleet.NoSuchBot
+    raise rules.NoSuchBot
 
 
 @routes("PUT", "/api/v1/bots/{bot_id}", access=ADMIN, also=STORED)
-async def register_bot(plane: Plane, bot_id: BotId, body: fleet.Naming) -> Bot:
+async def register_bot(plane: Plane, bot_id: BotId, body: rules.Naming) -> Bot:
     """Register or rename a bot. These names win over those in its heartbeats."""
     await plane.execute(
-        plane[BotRegistry], bot_subject(bot_id), lambda bot: fleet.register(bot, bot_id, body)
+        plane[BotRegistry], bot_subject(bot_id), lambda bot: rules.register(bot, bot_id, body)
     )
     return await get_bot(plane, bot_id)
 
@@ -98,7 +118,7 @@ async def delete_bot(plane: Plane, bot_id: BotId) -> None:
     await plane.execute(
         plane[BotRegistry],
         bot_subject(bot_id),
-        lambda bot: fleet.delete(bot, bot_id, heard_at, until),
+        lambda bot: rules.delete(bot, bot_id, heard_at, until),
     )
 
 
@@ -135,7 +155,7 @@ async def issue_key(plane: Plane, bot_id: BotId) -> NewKey:
     await plane.record(
         plane[BotRegistry],
         bot_subject(bot_id),
-        lambda bot: fleet.issue_key(bot, bot_id, heard_at, key_id, key),
+        lambda bot: rules.issue_key(bot, bot_id, heard_at, key_id, key),
     )
     return NewKey(id=key_id, api_key=key)
 
@@ -157,11 +177,11 @@ async def list_keys(plane: Plane, bot_id: BotId, query: Paging) -> Page[Key]:
 async def revoke_key(plane: Plane, bot_id: BotId, key_id: str) -> None:
     """Revoke a key. The next request that presents it is refused."""
     await plane.record(
-        plane[BotRegistry], bot_subject(bot_id), lambda bot: fleet.revoke_key(bot, bot_id, key_id)
+        plane[BotRegistry], bot_subject(bot_id), lambda bot: rules.revoke_key(bot, bot_id, key_id)
     )
 
 
 async def existing_bot(plane: Plane, bot_id: str) -> BotState:
     if not await queries.is_listed(plane.views, plane[BotRegistry], bot_id):
-        raise fleet.NoSuchBot
+        raise rules.NoSuchBot
     return plane[BotRegistry].known(bot_subject(bot_id))[0]

@@ -1,15 +1,15 @@
-"""Rules for one bot."""
+"""Rules for what an admin may do to one bot."""
 
 from datetime import datetime
 
 from pydantic import BaseModel
 
-from ..core.errors import Conflict, NotFound
-from ..core.log.events import Event
-from ..core.log.sealing import digest
-from ..events import fleet
-from ..events.fleet import Label, Sighting
-from ..projections.fleet.state import BotState
+from ...core.errors import Conflict, NotFound
+from ...core.log.events import Event
+from ...core.log.sealing import digest
+from ...events import fleet
+from ...events.fleet import Label
+from ...projections.fleet.state import BotState
 
 MAX_KEYS = 20
 
@@ -37,7 +37,7 @@ def register(bot: BotState, bot_id: str, naming: Naming) -> list[Event]:
 def delete(
     bot: BotState, bot_id: str, heard_at: datetime | None, heartbeats_until: datetime | None
 ) -> list[Event]:
-    _require(bot, heard_at)
+    require(bot, heard_at)
     until = max(filter(None, (heartbeats_until, heard_at, bot.heard_until)), default=None)
     return [fleet.BotDeleted(bot_id=bot_id, heartbeats_until=until)]
 
@@ -45,7 +45,7 @@ def delete(
 def issue_key(
     bot: BotState, bot_id: str, heard_at: datetime | None, key_id: str, key: str
 ) -> list[Event]:
-    _require(bot, heard_at)
+    require(bot, heard_at)
     if len(bot.keys) >= MAX_KEYS:
         raise Conflict(f"A bot can have {MAX_KEYS} keys at most: revoke one first")
     return [fleet.BotKeyIssued(bot_id=bot_id, key_id=key_id, digest=digest(key))]
@@ -60,7 +60,7 @@ def revoke_key(bot: BotState, bot_id: str, key_id: str) -> list[Event]:
 def mute(
     bot: BotState, bot_id: str, heard_at: datetime | None, until: datetime | None, by: str
 ) -> list[Event]:
-    _require(bot, heard_at)
+    require(bot, heard_at)
     return [fleet.BotMuted(bot_id=bot_id, until=until, by=by)]
 
 
@@ -73,39 +73,6 @@ def exists(bot: BotState, heard_at: datetime | None) -> bool:
     return bot.known or (heard_at is not None and bot.is_news(heard_at))
 
 
-def _require(bot: BotState, heard_at: datetime | None) -> None:
+def require(bot: BotState, heard_at: datetime | None) -> None:
     if not exists(bot, heard_at):
         raise NoSuchBot
-
-
-def observe(bot: BotState, last: Sighting) -> list[Event]:
-    """What a heartbeat changes for good. For most heartbeats, nothing."""
-    heartbeat, bot_id = last.heartbeat, last.heartbeat.bot_id
-    if not bot.is_news(last.at):
-        return []
-    if not bot.seen:
-        return [fleet.BotFirstSeen(bot_id=bot_id, last=last)]
-    events: list[Event] = []
-    if bot.stale:
-        events.append(fleet.BotRecovered(bot_id=bot_id, last=last))
-    if heartbeat.version != bot.version:
-        events.append(fleet.BotVersionChanged(bot_id=bot_id, last=last, previous=bot.version))
-    if heartbeat.stopped != bot.stopped:
-        change = fleet.BotStopped if heartbeat.stopped else fleet.BotStarted
-        events.append(change(bot_id=bot_id, last=last))
-    return events
-
-
-def mark_stale(bot: BotState, last: Sighting) -> list[Event]:
-    """A stopped bot is expected to be silent."""
-    superseded = bot.heard_until is not None and bot.heard_until > last.at
-    if not bot.seen or bot.stale or bot.stopped or superseded:
-        return []
-    return [fleet.BotWentStale(bot_id=last.heartbeat.bot_id, last=last)]
-
-
-def preserve(bot: BotState, last: Sighting) -> list[Event]:
-    """Keep a heartbeat that garbage is pushing out, so that a rebuild gives the same answers."""
-    if not bot.is_news(last.at):
-        return []
-    return observe(bot, last) or [fleet.BotGarbled(bot_id=last.heartbeat.bot_id, last=last)]

@@ -1,0 +1,99 @@
+"""A bot's health, from its state and its last heartbeat. columns.py says the same in SQL."""
+
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+from ...events.fleet import Condition, Sighting
+from ..instances.state import Instance
+from . import schedules
+from .answers import Health
+from .state import BotState, reported
+
+
+class Heard(NamedTuple):
+    """As much of a heartbeat as silence and health depend on."""
+
+    at: datetime
+    condition: Condition
+    started: bool = False
+    """Whether it announced a run, which has yet to report its end."""
+    seq: int = 0
+    """Where its sample is. 0 if only a lasting event has it."""
+
+    @classmethod
+    def of(cls, last: Sighting, seq: int = 0) -> "Heard":
+        return cls(last.at, last.heartbeat.condition, last.heartbeat.ping == "start", seq)
+
+
+def deadline(
+    bot: BotState, heard: Heard | None, instance: Instance | None, stale_after: timedelta
+) -> datetime | None:
+    """When silence becomes a trouble. None if the bot is not expected to be heard from."""
+    stopped = heard is not None and heard.condition == "stopped"
+    if bot.schedule and bot.scheduled_at:
+        if stopped and bot.suspended_at:
+            return None
+        if heard and heard.at > bot.scheduled_at:
+            return schedules.deadline(bot.schedule, heard.at, started=heard.started)
+        return schedules.deadline(bot.schedule, bot.scheduled_at)
+    if heard is None:
+        return None
+    if not stopped:
+        return heard.at + stale_after
+    started_since = instance and instance.running and instance.requested_at > heard.at
+    return instance.requested_at + stale_after if instance and started_since else None
+
+
+def is_stopped(instance: Instance | None) -> bool:
+    return instance is not None and not instance.running
+
+
+def health_of(
+    bot: BotState,
+    heard: Heard | None,
+    instance: Instance | None,
+    stale_after: timedelta,
+    now: datetime,
+) -> Health:
+    if is_stopped(instance):
+        return "stopped"
+    overdue = (deadline(bot, heard, instance, stale_after) or now) < now
+    if heard is None:
+        return "silent" if overdue else "never_seen"
+    if heard.condition == "stopped":
+        return "silent" if overdue else "stopped"
+    if heard.condition == "failing" or bot.instability:
+        return "failing"
+    if overdue:
+        return "silent"
+    return "paused" if heard.condition == "paused" else "healthy"
+
+
+def silence(at: datetime | None, *, scheduled: bool, started: bool) -> str:
+    if at is None:
+        return "has never reported, though its schedule had it due"
+    when = f"{at:%Y-%m-%d %H:%M:%S} UTC"
+    if scheduled and started:
+        return f"started a run at {when}, and has not finished it"
+    return f"has {'missed its schedule, and ' if scheduled else ''}sent no heartbeat since {when}"
+
+
+def health_detail(row: Mapping[str, Any]) -> str | None:
+    match row["health"]:
+        case "failing":
+            reason = row["instability"] or reported(row)
+        case "silent":
+            started = row["ping"] == "start"
+            reason = silence(row["last_seen"], scheduled=row["scheduled"], started=started)
+        case "never_seen":
+            reason = "has sent no heartbeat yet"
+        case "paused":
+            reason = reported(row)
+        case "stopped" if row["instance_stopped"]:
+            return "Its instance is stopped"
+        case "stopped" if row["message"]:
+            reason = reported(row)
+        case _:
+            return None
+    return f"It {reason}"

@@ -1,0 +1,112 @@
+"""Rules for what a heartbeat, or its absence, changes for good."""
+
+from datetime import datetime, timedelta
+
+from ...core.log.events import Event
+from ...events import fleet
+from ...events.fleet import BotObserved, Runs, Sighting
+from ...projections.fleet import health, schedules
+from ...projections.fleet.health import Heard
+from ...projections.fleet.schedules import LONG_AGO
+from ...projections.fleet.state import BotState
+from ...projections.instances.state import Instance
+from . import runs as run_rules
+
+
+def observe(
+    bot: BotState,
+    last: Sighting,
+    *,
+    restart_requested_at: datetime = LONG_AGO,
+    upgraded_at: datetime = LONG_AGO,
+) -> list[BotObserved]:
+    """For most heartbeats, nothing. One from before an upgrade shows no failure."""
+    if not bot.is_news(last.at):
+        return []
+    events = _transitions(bot, last)
+    if last.at <= upgraded_at:
+        return events
+    runs = run_rules.after(bot, last, restart_requested_at)
+    if not bot.duplicated:
+        events += _changes_of_run(bot, last, runs, events)
+    events += run_rules.stability(bot, last, runs, quiet=not events)
+    if events and runs != bot.runs:
+        events[-1] = events[-1].model_copy(update={"runs": runs})
+    return events
+
+
+def _transitions(bot: BotState, last: Sighting) -> list[BotObserved]:
+    heartbeat, bot_id = last.heartbeat, last.heartbeat.bot_id
+    if not bot.seen:
+        return [fleet.BotFirstSeen(bot_id=bot_id, last=last)]
+    events: list[BotObserved] = []
+    if bot.stale:
+        events.append(fleet.BotRecovered(bot_id=bot_id, last=last))
+    if heartbeat.version != bot.version and not bot.duplicated:  # or each would be a change
+        events.append(fleet.BotVersionChanged(bot_id=bot_id, last=last, previous=bot.version))
+    if heartbeat.stopped != bot.stopped:
+        change = fleet.BotStopped if heartbeat.stopped else fleet.BotStarted
+        events.append(change(bot_id=bot_id, last=last))
+    return events
+
+
+def _changes_of_run(
+    bot: BotState, last: Sighting, runs: Runs, so_far: list[BotObserved]
+) -> list[BotObserved]:
+    heartbeat, bot_id = last.heartbeat, last.heartbeat.bot_id
+    starts_or_stops = not bot.seen or heartbeat.stopped != bot.stopped
+    events: list[BotObserved] = []
+    if run_rules.takes_over(bot.runs, last) and not starts_or_stops:
+        events.append(fleet.BotRestarted(bot_id=bot_id, last=last))
+    if heartbeat.condition == "failing":
+        if not bot.failure or runs.crashes != bot.runs.crashes:
+            events.append(fleet.BotFailed(bot_id=bot_id, last=last))
+    elif heartbeat.condition != bot.condition and not starts_or_stops:
+        events.append(fleet.BotStatusChanged(bot_id=bot_id, last=last))
+    if runs != bot.runs and not (events or so_far):
+        events.append(fleet.BotStatusChanged(bot_id=bot_id, last=last))
+    return events
+
+
+def stale_at(
+    bot: BotState,
+    heard: Heard | None,
+    instance: Instance | None,
+    stale_after: timedelta,
+    listening_since: datetime,
+) -> datetime | None:
+    """Its deadline, put off so that it has a fair chance while we listen and its instance runs."""
+    if bot.stale or (instance and not instance.running):
+        return None
+    if (deadline := health.deadline(bot, heard, instance, stale_after)) is None:
+        return None
+    since = max(listening_since, instance.requested_at) if instance else listening_since
+    if (schedule := bot.schedule) is None:
+        return max(deadline, since + stale_after)
+    grace = timedelta(seconds=schedule.grace_seconds)
+    if schedule.every_seconds:
+        # It stays due at the same times, or daily restarts would put a daily bot off for ever.
+        every = timedelta(seconds=schedule.every_seconds)
+        missed = max(0, -((deadline - grace - since) // every))
+        return max(deadline + missed * every, since + min(every, stale_after) + grace)
+    return deadline if deadline - grace >= since else schedules.deadline(schedule, since)
+
+
+def mark_stale(bot: BotState, last: Sighting, *, expected: bool = False) -> list[Event]:
+    """A stopped bot may be silent, unless it is `expected` back."""
+    superseded = bot.heard_until is not None and bot.heard_until > last.at
+    if not bot.seen or bot.stale or superseded or (bot.stopped and not expected):
+        return []
+    return [fleet.BotWentStale(bot_id=last.heartbeat.bot_id, last=last)]
+
+
+def mark_never_reported(bot: BotState, bot_id: str) -> list[Event]:
+    due = bot.schedule and not (bot.seen or bot.stale)
+    return [fleet.BotNeverReported(bot_id=bot_id)] if due else []
+
+
+def preserve(bot: BotState, last: Sighting) -> list[Event]:
+    """Keep a heartbeat that garbage is pushing out, so that a rebuild gives the same answers."""
+    if not bot.is_news(last.at):
+        return []
+    return [*_transitions(bot, last)] or [fleet.BotGarbled(bot_id=last.heartbeat.bot_id, last=last)]
