@@ -19,7 +19,7 @@ def stop(command: Command) -> None:
 def enter_safe_mode(command: Command) -> str:
     global safe_mode
     safe_mode = True
-    bot.update(metadata={"safe_mode": True})
+    bot.update(status="SAFE_MODE", message="An operator asked for safe mode")
     return "No new signals will be sent"
 
 

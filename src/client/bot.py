@@ -26,6 +26,7 @@ from .exits import Exit
 from .heartbeats import Heartbeats
 from .latch import Latch, await_any, wait_for_any
 from .link import Link
+from .messages import Messages
 from .outbox import Outbox, Receipt
 from .reports import Job, Order
 from .state import States, Ticker
@@ -63,20 +64,21 @@ class _Bot:
 
         self._link = link = Link(config)
         self._background = background = Background(self.id)
+        self._messages = messages = Messages(config)
         self._heartbeats = Heartbeats(
-            background, self._send_heartbeat, heartbeat_seconds, heartbeat | {"bot_id": self.id}
+            background, self._send_heartbeat, heartbeat_seconds, self._to_send(heartbeat)
         )
-        self._commands = Commands(background, link, self._heartbeats, self._dispatch)
+        self._commands = Commands(background, link, self._heartbeats, self._dispatch, messages)
         self._states = States(background, link, self.id)
         self._signals = Outbox(background, self.id, "signals", longest_pause=0.5)
         self._reports = Outbox(background, self.id, "reports")
         self._stopped, self._leaving = Latch(), Latch()
-        self._last_status = "STOPPED"
+        self._last: dict[str, str | None] = {"status": "STOPPED"}
         self._exit = Exit()
 
     def update(self, **heartbeat: Any) -> None:
         """Change fields of the heartbeat, and send one soon."""
-        self._heartbeats.update(heartbeat | {"bot_id": self.id})
+        self._heartbeats.update(self._to_send(heartbeat))
 
     def on(self, command_type: str) -> Callable[[H], H]:
         """Decorates the handler of a type of command. Text that it returns goes into the ack."""
@@ -147,6 +149,11 @@ class _Bot:
         """Report a queued job that belongs to no order."""
         return Job(self._report, id, {"title": title, "role": role, "chat_id": chat_id} | fields)
 
+    def _to_send(self, heartbeat: dict[str, Any]) -> dict[str, Any]:
+        if "message" in heartbeat:
+            heartbeat = heartbeat | {"message": self._messages.own(heartbeat["message"])}
+        return heartbeat | {"bot_id": self.id}
+
     def _report(self, report: Report) -> Receipt[None]:
         return self._reports.put(report.subject, partial(self._send_report, report))
 
@@ -184,8 +191,8 @@ class _Bot:
 
     def _leave(self, error: BaseException | None) -> Future[None]:
         self._exit.unwatch()
-        if self._exit.is_crash(error, stopped=not self.running):
-            self._last_status = "CRASHED"
+        if error is not None and self._exit.is_crash(error, stopped=not self.running):
+            self._last = {"status": "CRASHED", "message": self._messages.crash(error)}
         self._stopped.set()
         self._leaving.set()
         return self._ended
@@ -200,7 +207,7 @@ class _Bot:
         polling.cancel()
         await asyncio.wait([polling])
         await self._commands.finish(HANDLER_SECONDS)
-        self._heartbeats.end(self._last_status)
+        self._heartbeats.end(**self._last)
         with suppress(TimeoutError):
             async with asyncio.timeout(FLUSH_SECONDS):
                 await asyncio.gather(beating, *(outbox.drained() for outbox in outboxes))

@@ -23,6 +23,7 @@ from .background import Background
 from .errors import Refused
 from .heartbeats import Heartbeats
 from .link import TIMEOUT, Link
+from .messages import Messages
 from .outbox import Outbox
 from .retrying import Retrier, logger, steady
 
@@ -57,6 +58,7 @@ class AcceptedCommand:
     handler: Handler
     command: Command
     deadline: float
+    messages: Messages
 
     def run(self) -> Outcome:
         if steady() >= self.deadline:
@@ -78,7 +80,7 @@ class AcceptedCommand:
 
     def _failed(self, error: BaseException) -> Outcome:
         logger.error("The handler for %s failed", self.command.type, exc_info=error)
-        return "FAILED", f"{type(error).__name__}: {error}"
+        return "FAILED", self.messages.line(error, MAX_REASON)
 
 
 def _completed(result: object) -> Outcome:
@@ -90,7 +92,12 @@ Dispatch = Callable[[AcceptedCommand], Awaitable[Outcome]]
 
 class Commands:
     def __init__(
-        self, background: Background, link: Link, heartbeats: Heartbeats, dispatch: Dispatch
+        self,
+        background: Background,
+        link: Link,
+        heartbeats: Heartbeats,
+        dispatch: Dispatch,
+        messages: Messages,
     ) -> None:
         self._bot_id = heartbeats.current.bot_id
         self.acks = Outbox(background, self._bot_id, "acks")
@@ -98,6 +105,7 @@ class Commands:
         self._link = link
         self._heartbeats = heartbeats
         self._dispatch = dispatch
+        self._messages = messages
         self._retrier = Retrier(self._bot_id, "commands")
         self._handlers: dict[str, Handler] = {}
         self._claim = secrets.token_hex(8)
@@ -159,7 +167,8 @@ class Commands:
             self._report(command, "FAILED", "The bot exited without running it")
             raise
         self._taken.append(command.id)
-        task = asyncio.create_task(self._carry_out(AcceptedCommand(handler, command, deadline)))
+        accepted = AcceptedCommand(handler, command, deadline, self._messages)
+        task = asyncio.create_task(self._carry_out(accepted))
         self._running[task] = command
         task.add_done_callback(self._running.pop)
         await asyncio.wait([task], timeout=PATIENCE_SECONDS)

@@ -5,9 +5,21 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from ..core.scrubbing import secrets_in
+
 
 def _variable(name: str) -> str:
     return os.environ.get(name, "").strip()
+
+
+def _switch(name: str) -> bool:
+    """On unless it is turned off."""
+    word = _variable(name).lower()
+    if word in ("false", "0", "no", "off"):
+        return False
+    if word in ("", "true", "1", "yes", "on"):
+        return True
+    raise ValueError(f"{name} must be true or false")
 
 
 class Credential(NamedTuple):
@@ -25,6 +37,7 @@ class Config:
     ingest_token: str = field(default_factory=lambda: _variable("BOTPLANE_INGEST_TOKEN"))
     submit_token: str = field(default_factory=lambda: _variable("AUTH_TOKEN_SUBMIT"))
     read_token: str = field(default_factory=lambda: _variable("AUTH_TOKEN_READ"))
+    send_messages: bool = field(default_factory=lambda: _switch("BOTPLANE_SEND_MESSAGES"))
 
     def __post_init__(self) -> None:
         if not (self.url or self.nats_url):
@@ -38,6 +51,13 @@ class Config:
         for variable, token in (self.for_data, self.for_reports, self.to_submit, self.to_read):
             if not token.isprintable():
                 raise ValueError(f"{variable} must be printable")
+        if not isinstance(self.send_messages, bool):
+            raise ValueError("send_messages: must be True or False")
+
+    @property
+    def secrets(self) -> set[str]:
+        tokens = {self.api_key, self.ingest_token, self.submit_token, self.read_token}
+        return (tokens - {""}) | secrets_in({"BOT_NATS_URL": self.nats_url})
 
     @property
     def for_itself(self) -> Credential:

@@ -36,7 +36,9 @@ class Exit:
         """A cancellation that nobody asked for is how asyncio passes on another task's failure."""
         if isinstance(error, asyncio.CancelledError):
             return not (stopped or self.signalled)
-        return bool(error.code) if isinstance(error, SystemExit) else isinstance(error, Exception)
+        if isinstance(error, SystemExit):
+            return error.code != 0 if isinstance(error.code, int) else error.code is not None
+        return isinstance(error, Exception)
 
 
 @dataclass

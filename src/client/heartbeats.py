@@ -3,6 +3,7 @@
 import asyncio
 import copy
 import random
+import secrets
 import threading
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
@@ -33,7 +34,8 @@ class Heartbeats:
         self._retrier = Retrier(self.current.bot_id, "heartbeats")
         self._lock = threading.Lock()
         self._changed, self._ending = asyncio.Event(), asyncio.Event()
-        self._last_status = ""
+        self._last: dict[str, str | None] = {}
+        self._run_id = ""
 
     def update(self, fields: Mapping[str, Any]) -> None:
         with self._lock:
@@ -42,13 +44,15 @@ class Heartbeats:
         if self.current != before:
             self._background.call(self._changed.set)
 
-    def end(self, status: str) -> None:
-        self._last_status = status
+    def end(self, **fields: str | None) -> None:
+        """`fields` are what the last heartbeat says differently."""
+        self._last = fields
         self._ending.set()
         self._changed.set()
 
     async def run(self) -> None:
         """Returns when the last one has been tried. None overtakes another."""
+        self._run_id = secrets.token_hex(8)  # only now, as the process may have forked since
         while not self._ending.is_set():
             self._changed.clear()
             pause = await self._beat()
@@ -58,14 +62,14 @@ class Heartbeats:
                 await _wait(self._changed, self._seconds * random.uniform(0.9, 1) - gap)
             else:
                 await _wait(self._ending, pause)
-        await self._beat(status=self._last_status)
+        await self._beat(**self._last)
 
     async def _beat(self, **fields: Any) -> float | None:
         """After a failure, returns how long to wait."""
+        current = self.current
+        fields |= {"timestamp": datetime.now(UTC), "run_id": current.run_id or self._run_id}
         try:
-            await self._send(
-                self.current.model_copy(update={"timestamp": datetime.now(UTC), **fields})
-            )
+            await self._send(current.model_copy(update=fields))
         except Exception as error:
             pause = self._retrier.note(error)
             return min(pause, self._seconds) if isinstance(error, Unavailable) else self._seconds

@@ -1,9 +1,12 @@
 """Keeps secrets out of text that others wrote. They echo a secret whole, in part and masked."""
 
+import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from urllib.parse import quote, quote_plus, unquote
 
 HIDDEN = "[key]"
+MASKED = "[masked]"
 MAX_LINE = 500
 
 _RUN, _END = 12, 8
@@ -15,22 +18,51 @@ _WORD = re.compile(r"[\w*•….-]+")
 _MASK = re.compile(r"[*•…]+|\.{2,}")
 _UNPRINTABLE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
 
+_SECRET = r"(?:KEY|TOKEN|SECRET|PASSWORD|PASSWD|PASSPHRASE|CREDENTIAL|MNEMONIC)S?"
+_SECRET_NAME = re.compile(rf"(?:{_SECRET}|_PASS|_PWD|SEED_PHRASE)[_\d]*$", re.IGNORECASE)
+_SECRET_IN_NAME = re.compile(rf"(?:^|_){_SECRET}_", re.IGNORECASE)
+_LONG_WORD = re.compile(r"[^\s/~.]\S{15,}")
+"""Tells the value of AUTH_TOKEN_READ from that of TOKEN_SYMBOL or of KEY_FILE."""
+_SWITCH = re.compile(r".{0,3}|true|false|none|null|auto|unset|enabled|disabled", re.IGNORECASE)
+
+# People leave /, ? and @ unescaped in a password, but in host:9443/btc@trade there is none.
+_CREDENTIALS = re.compile(
+    r":\\?/\\?/([^\s/?#:\[]{0,256}:(?!\d+[/?#\\])\S{0,4096}|[^\s/?#]{1,4096})@"
+)
+_AFTER_PATH = re.compile(r"(?<!\w)/[^\s?#]*(?:[?#](\S+))?")
+_PARAMETERS = re.compile(r"(?:[?#]|(?<!\b[A-Z])&)([\w.%\[\]-]+=\S+)")  # but not P&L=3
+_CLOSING = "'\")]}>,.;:"
+
 Secrets = str | Iterable[str]
 
 
 def scrub(text: str, key: Secrets, *, mark: str = HIDDEN, public: str = "") -> str:
     """`key` is one secret or several. `public` is no secret, though one may contain it."""
     secrets = ({key} if isinstance(key, str) else set(key)) - {""}
-    spans = [word.span() for word in _WORD.finditer(text) if _is_masked(word[0], secrets)]
-    for secret in secrets:
-        spans += _spans(text, secret, public)
-    kept: list[str] = []
-    position = 0
-    for start, end in sorted(spans):
-        if start > position or not kept:
-            kept += text[position:start], mark
-        position = max(position, end)
-    return "".join(kept) + text[position:]
+    return _replaced(text, _echoes(text, secrets, public), mark)
+
+
+def mask(text: str, secrets: Iterable[str]) -> str:
+    """For a program's errors: hides the credentials, query and fragment of each URL, and
+    `secrets` however they are escaped. Mask first, and cut afterwards."""
+    real = (secret for secret in secrets if not _SWITCH.fullmatch(secret))
+    spellings = {spelling for secret in real for spelling in _spellings(secret)}
+    return _replaced(text, [*_url_parts(text), *_echoes(text, spellings, "https://")], MASKED)
+
+
+def secrets_in(environment: Mapping[str, str]) -> set[str]:
+    """The values of variables that are named like secrets, and the passwords in any URLs."""
+    found = set()
+    for name, value in environment.items():
+        value = value.strip()
+        if _SECRET_NAME.search(name) or (
+            _SECRET_IN_NAME.search(name) and _LONG_WORD.fullmatch(value)
+        ):
+            found.add(value)
+        for credentials in _CREDENTIALS.findall(value):
+            password = credentials.partition(":")[2]
+            found |= {password, unquote(password)}
+    return found - {""}
 
 
 def without_whole(text: str, key: str) -> str:
@@ -42,6 +74,37 @@ def one_line(text: str, key: Secrets, limit: int = MAX_LINE) -> str:
     """Scrubbed first and cut afterwards, since a cut could leave a stub too short to recognise."""
     line = scrub(_UNPRINTABLE.sub(" ", text).strip(), key)
     return line if len(line) <= limit else line[: limit - 1] + "…"
+
+
+def _replaced(text: str, spans: Iterable[tuple[int, int]], mark: str) -> str:
+    kept: list[str] = []
+    position = 0
+    for start, end in sorted(spans):
+        if start > position or not kept:
+            kept += text[position:start], mark
+        position = max(position, end)
+    return "".join(kept) + text[position:]
+
+
+def _url_parts(text: str) -> Iterator[tuple[int, int]]:
+    yield from (match.span(1) for match in _CREDENTIALS.finditer(text))
+    for match in (*_AFTER_PATH.finditer(text), *_PARAMETERS.finditer(text)):
+        if query := (match[1] or "").rstrip(_CLOSING):
+            yield match.start(1), match.start(1) + len(query)
+
+
+def _spellings(secret: str) -> set[str]:
+    raw = secret.encode(errors="backslashreplace")
+    encoded = {quote(raw), quote(raw, safe=""), quote_plus(raw)}
+    encoded |= {re.sub("%..", lambda escape: escape[0].lower(), each) for each in encoded}
+    quoted = (repr(secret), ascii(secret), repr(raw)[1:], json.dumps(secret))
+    return {secret, *encoded, *(each[1:-1] for each in quoted), secret.replace("'", r"\'")}
+
+
+def _echoes(text: str, secrets: set[str], public: str) -> Iterator[tuple[int, int]]:
+    yield from (word.span() for word in _WORD.finditer(text) if _is_masked(word[0], secrets))
+    for secret in secrets:
+        yield from _spans(text, secret, public)
 
 
 def _spans(text: str, secret: str, public: str) -> Iterator[tuple[int, int]]:

@@ -60,6 +60,13 @@ def signals_from(signal_server, bot):
     ]
 
 
+def heartbeats(signal_server, bot_id):
+    """The oldest first."""
+    signal_server.settle()
+    found = signal_server.get("/api/v1/log", domain="heartbeats", bot_id=bot_id)["items"]
+    return [entry["data"] for entry in reversed(found)]
+
+
 def subscribed(signal_server, config):
     """A bot with a key and an account."""
     bot_id, account = unique(), uuid.uuid4()
@@ -77,8 +84,9 @@ def subscribed(signal_server, config):
 
 
 @contextmanager
-def script(config, *arguments):
+def script(config, *arguments, **variables):
     environment = clean_environment() | {
+        **variables,
         "BOTPLANE_URL": config.url,
         "BOT_NATS_URL": config.nats_url,
         "BOTPLANE_INGEST_TOKEN": config.ingest_token,
@@ -413,3 +421,104 @@ async def test_an_async_bot_that_another_task_brings_down_has_crashed(signal_ser
     with pytest.raises(ExceptionGroup):
         await fail()
     shown(signal_server, bot_id, status="CRASHED")
+    assert "a task beside it" in heartbeats(signal_server, bot_id)[-1]["message"]
+
+
+CRASHING = """
+import os, sys
+from botplane.client import Bot
+
+def balance(password="written-in-the-source"):
+    raise OSError(f"{os.environ['exchange_key']} refused\\0 at https://x.test/a?signature=abc")
+
+with Bot(sys.argv[1], over=sys.argv[2], message="All is well"):
+    balance(password="written-in-the-source")
+"""
+
+
+@pytest.mark.parametrize("over", ["http", "nats"])
+def test_a_crash_is_told_with_its_secrets_masked(signal_server, config, over, tmp_path):
+    (program := tmp_path / "crashing.py").write_text(CRASHING)
+    with script(config, program, bot_id := unique(), over, exchange_key="s3cr3t-value") as process:
+        assert process.wait(60) == 1
+        assert process.stderr.read().splitlines()[-1].startswith("OSError: s3cr3t-value refused")
+    last = heartbeats(signal_server, bot_id)[-1]
+    assert last["status"] == "CRASHED"
+    assert last["message"].splitlines() == [
+        f'  File "{tmp_path.name}/crashing.py", line 9, in <module>',
+        f'  File "{tmp_path.name}/crashing.py", line 6, in balance',
+        r"OSError: [masked] refused\x00 at https://x.test/a?[masked]",
+    ]
+
+
+def test_a_process_can_be_told_to_send_no_message(signal_server, config):
+    variables = {"exchange_key": "s3cr3t-value", "BOTPLANE_SEND_MESSAGES": "False"}
+    with script(config, "-c", CRASHING, bot_id := unique(), "http", **variables) as process:
+        assert process.wait(60) == 1
+    beats = heartbeats(signal_server, bot_id)
+    assert beats[-1]["status"] == "CRASHED"
+    assert not any("message" in beat for beat in beats)
+
+
+def test_each_run_has_its_own_id_in_a_retry_loop_and_after_a_fork(signal_server, config):
+    code = """if True:
+        import contextlib, os, random, sys
+        from botplane.client import Bot
+
+        made_before = Bot(sys.argv[1])
+        for code in (3, "why"):
+            if not os.fork():
+                random.seed(1)
+                with made_before:
+                    sys.exit(code)
+            os.wait()
+        for attempt in range(3):
+            with contextlib.suppress(KeyError), Bot(sys.argv[1]):
+                raise KeyError(attempt)
+        with Bot(sys.argv[1], run_id="my-own"):
+            sys.exit(0)
+    """
+    with script(config, "-c", code, bot_id := unique()) as process:
+        assert process.wait(60) == 0
+    runs = {beat["run_id"]: beat for beat in heartbeats(signal_server, bot_id)}
+    assert runs.pop("my-own")["status"] == "STOPPED"
+    assert [(beat["status"], beat["message"].splitlines()[-1]) for beat in runs.values()] == [
+        ("CRASHED", "SystemExit: exit status 3"),
+        ("CRASHED", "SystemExit: why"),
+        *(("CRASHED", f"KeyError: {attempt}") for attempt in range(3)),
+    ]
+
+
+def test_a_message_of_its_own_is_masked_and_never_costs_the_heartbeat(signal_server, config):
+    given = [
+        (f"Two lines\nwith {config.ingest_token}", "Two lines\nwith [masked]"),
+        ("a\0\udc00", r"a\x00\udc00"),
+        (KeyError("caught"), "KeyError: 'caught'"),
+        ("é" * 5000, "é" * 339 + " … " + "é" * 170),
+        (None, None),
+    ]
+    with Bot(unique(), config=config) as bot:
+        for version, (message, expected) in enumerate(given):
+            bot.update(message=message, version=str(version))
+            shown(signal_server, bot.id, version=str(version))
+            assert heartbeats(signal_server, bot.id)[-1].get("message") == expected
+    assert len({beat["run_id"] for beat in heartbeats(signal_server, bot.id)}) == 1
+
+
+@pytest.mark.parametrize("send", [True, False])
+def test_the_error_of_a_handler_is_masked_or_withheld(signal_server, config, send):
+    class Unprintable(Exception):
+        def __str__(self):
+            raise TypeError
+
+    def fail(given):
+        if given.type == "STOP":
+            raise Unprintable
+        raise OSError(f"{config.read_token} at https://u:p@x.test/?sig=1")
+
+    with Bot(unique(), config=replace(config, send_messages=send)) as bot:
+        bot.on("FLATTEN")(bot.on("STOP")(fail))
+        issued = [command(signal_server, bot.id, kind) for kind in ("FLATTEN", "STOP")]
+        reasons = [reaches(signal_server, each, "FAILED") for each in issued]
+    told = ["OSError: [masked] at https://[masked]@x.test/?[masked]", "Unprintable: <str() failed>"]
+    assert reasons == (told if send else ["OSError", "Unprintable"])
