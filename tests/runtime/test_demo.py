@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from botplane.runtime.demo import isolation
+from botplane.runtime.demo.bots import CRASHER
 from botplane.runtime.errors import CannotRun
 from botplane.runtime.folder import DataFolder
 from botplane.runtime.settings import Settings
@@ -59,10 +60,18 @@ class Demo(Server):
     def items(self, path, **query):
         return self.get(path, **query)["items"]
 
-    def obeys(self, bot_id, command_type, state):
+    def steady_bots(self):
+        return [
+            b for b in self.items("/bots") if b["state"] == "RUNNING" and b["bot_id"] != CRASHER
+        ]
+
+    def heartbeats(self, bot_id):
+        return [e["data"] for e in self.items("/api/v1/log", domain="heartbeats", bot_id=bot_id)]
+
+    def obeys(self, bot_id, command_type, status):
         body = {"bot_id": bot_id, "command_type": command_type}
         assert self.admin.post("/commands", json=body).status_code == 202
-        eventually(lambda: self.get(bot_path(bot_id))["state"] == state)
+        eventually(lambda: self.get(bot_path(bot_id))["status"] == status)
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +81,7 @@ def demo(tmp_path_factory):
         Demo(tmp_path_factory.mktemp("demo"), outside) as running,
     ):
         running.start(cold=True)
-        eventually(lambda: sum(b["state"] == "RUNNING" for b in running.items("/bots")) == 11, 60)
+        eventually(lambda: len(running.steady_bots()) == 11, 60)
         yield running
         assert "Traceback" not in running.output
 
@@ -123,7 +132,19 @@ def test_there_is_something_of_everything_and_all_of_it_is_marked(demo):
     assert not (demo.home / "botplane").exists()
 
 
+def test_a_bot_crashes_with_a_message_whose_key_is_masked(demo):
+    eventually(lambda: demo.get(bot_path(CRASHER))["status"] == "CRASHED")
+    last, *earlier = demo.heartbeats(CRASHER)
+    assert last["message"].splitlines()[-1] == (
+        "ExchangeError: 401 Unauthorized (the API key has expired) for url: "
+        "https://api.exchange.example/v1/funding?[masked]"
+    )
+    assert {(beat["status"], beat["run_id"]) for beat in earlier} == {("RUNNING", last["run_id"])}
+    assert "ExchangeError" not in demo.output
+
+
 def test_its_bots_stop_and_start_on_command(demo):
+    demo.obeys("trend-eth", "SAFE_MODE", "SAFE_MODE")
     demo.obeys("trend-eth", "STOP", "STOPPED")
     demo.obeys("trend-eth", "START", "RUNNING")
 
@@ -150,7 +171,8 @@ def test_a_restart_goes_on_and_a_terminal_is_shown_the_password(demo):
     eventually(lambda: demo.timeline("steady-saver").count("state.saved") > saves)
     assert len(demo.items(bot_path("steady-saver", "/keys"))) == 1
     assert len(demo.get("/api/v1/instances")) == 1
-    assert demo.get("/bots")["total"] == 11
+    assert demo.get("/bots")["total"] == 12
+    assert len({beat["run_id"] for beat in demo.heartbeats(CRASHER)}) == 1
 
 
 def test_simulated_and_real_data_never_share_a_place(tmp_path, monkeypatch):

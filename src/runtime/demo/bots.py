@@ -1,8 +1,10 @@
 """The simulated bots, written with the client library as any bot would be."""
 
+import asyncio
 import itertools
 import random
 import time
+from contextlib import suppress
 from typing import Any
 
 from ...client import AsyncBot, Command, Config, Order
@@ -12,6 +14,9 @@ HEARTBEAT_SECONDS = 5
 SILENCE_SECONDS = 600
 DEAD_LETTER_SECONDS = 600
 CHAT_ID = 1
+
+CRASHER = "funding-sol"
+FIRST_CRASH_SECONDS, DOWN_SECONDS, UP_SECONDS = 6, 360, 900
 
 ORDERS = (
     "Backtest a tighter stop for ETH",
@@ -65,7 +70,8 @@ class Simulated(AsyncBot):
 
     def show(self) -> None:
         metadata = {"simulated": True, "position": self.position, "safe_mode": self.safe_mode}
-        self.update(status="RUNNING" if self.active else "STOPPED", metadata=metadata)
+        status = "SAFE_MODE" if self.safe_mode else "RUNNING"
+        self.update(status=status if self.active else "STOPPED", metadata=metadata)
 
     async def rest(self, seconds: float) -> None:
         """For about this long, and then for as long as the bot is stopped."""
@@ -137,6 +143,28 @@ async def quiet(config: Config) -> None:
     async with bot:
         while await bot.sleep(SILENCE_SECONDS):
             pass
+
+
+class ExchangeError(Exception):
+    """The simulated exchange refused a request."""
+
+
+async def crasher(config: Config, *, down: bool) -> None:
+    """Crashes soon after the start, unless it is still `down`, and seldom from then on."""
+    if not down:
+        await _collect_funding(config, FIRST_CRASH_SECONDS)
+    while True:
+        await asyncio.sleep(DOWN_SECONDS)
+        await _collect_funding(config, UP_SECONDS)
+
+
+async def _collect_funding(config: Config, seconds: float) -> None:
+    fields = {"name": "SOL funding", "strategy_name": "funding", "symbol": "SOL-PERP"}
+    with suppress(ExchangeError):
+        async with Simulated(CRASHER, config, **fields) as bot:
+            await bot.rest(seconds)
+            url = "https://api.exchange.example/v1/funding?symbol=SOL&api_key=made-up-4f9c2e71"
+            raise ExchangeError(f"401 Unauthorized (the API key has expired) for url: {url}")
 
 
 async def saver(config: Config, bot_id: str) -> None:

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -47,6 +47,7 @@ async def running(settings: Settings, listening: Listening) -> AsyncIterator[Non
         ingest_token=ingest_token,
         submit_token=reveal(settings.auth_token_submit),
         read_token=reveal(settings.auth_token_read),
+        send_messages=True,
     )
     admin = _Admin(listening.url, reveal(settings.admin_token))
     cast: list[Callable[[], Awaitable[None]]] = [
@@ -59,6 +60,7 @@ async def running(settings: Settings, listening: Listening) -> AsyncIterator[Non
         partial(bots.scout, config),
         partial(bots.agent, config, 1),
         partial(bots.agent, config, 2),
+        partial(_crasher, admin, config),
         partial(_saver, admin, config),
         partial(_add_instance, admin),
     ]
@@ -87,6 +89,14 @@ class _Admin:
         if response.status_code == 503:
             raise Unavailable(response.text)
         return response.raise_for_status().content and response.json()
+
+
+async def _crasher(admin: _Admin, config: Config) -> None:
+    """If it crashed anew at each start, restarting the demo twice would make a crash loop."""
+    status = None
+    with suppress(httpx.HTTPStatusError):  # it is not known yet
+        status = (await admin("GET", f"bots/{bots.CRASHER}"))["status"]
+    await bots.crasher(config, down=status == "CRASHED")
 
 
 async def _saver(admin: _Admin, config: Config) -> None:
