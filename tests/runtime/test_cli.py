@@ -9,6 +9,7 @@ from functools import partial
 import pytest
 
 from tests.support.server import bot_path, unique
+from tests.support.waiting import eventually
 
 
 def run(server, *arguments):
@@ -37,15 +38,43 @@ def test_status(server):
     assert f"botplane at {server.url} is ready" in output(server, "status")
 
 
-def test_bots_lists_every_page_and_shows_names_as_text(server):
-    prefix, wire = unique(), server.wire()
-    for number in range(205):
-        bot_id = f"{prefix}-{number:03}"
-        wire.request(f"botplane.heartbeat.{bot_id}", {"bot_id": bot_id, "name": "[red]\x1b[2J"})
+def test_bots_and_status_tell_health_and_why(new_server):
+    server = new_server().start()
+    assert "bots      none" in server.cli("status").stdout
+    traceback = 'Traceback:\n  File "bot.py", line 3\nKeyError: [red]\x1b[2J\n'
+    server.beat("crashed", status="crashed", message=traceback)
+    server.beat("resting", status="STOPPED")
+    server.admin.put(bot_path("new")).raise_for_status()
     server.settle()
-    assert len(json.loads(output(server, "bots", "--search", prefix, "--json"))) == 205
+
+    lines = [" ".join(line.split()) for line in server.cli("bots").stdout.splitlines()]
+    assert [line.split()[2] for line in lines[1:4]] == ["failing", "never_seen", "stopped"]
+    assert lines[5:] == [
+        "BOT HEALTH WHY",
+        "crashed failing It reported CRASHED: KeyError: [red]\\x1b[2J",
+        "new never_seen It has sent no heartbeat yet",
+    ]
+    (bot,) = json.loads(server.cli("bots", "--health", "FAILING", "--json").stdout)
+    assert bot.pop("health_detail") == f"It reported CRASHED: {traceback.strip()}"
+    assert bot == server.get("/bots", q="crashed")["items"][0] | {"health": "failing"}
+    (bot,) = json.loads(server.cli("bots", "--state", "stopped", "--json").stdout)
+    assert bot["bot_id"] == "resting"
+    assert server.cli("bots", "--degraded", "--health", "never_seen").stdout == "No bots\n"
+    assert "'never_seen'" in server.cli("bots", "--health", "dead").stderr
+    assert "3: 1 failing, 1 never seen, 1 stopped\n" in server.cli("status").stdout
+
+
+def test_bots_lists_every_page_and_shows_names_as_text(new_server):
+    server = new_server(BOTPLANE_STALE_AFTER_SECONDS=600).start()
+    prefix, wire = unique(), server.wire()
+    for number in range(1005):
+        bot_id = f"{prefix}-{number:04}"
+        wire.publish(f"botplane.heartbeat.{bot_id}", {"bot_id": bot_id, "name": "[red]\x1b[2J"})
+    wire.flush()
+    eventually(lambda: server.get("/bots", q=prefix)["total"] == 1005)
+    assert len(json.loads(output(server, "bots", "--search", prefix, "--json"))) == 1005
     table = output(server, "bots", "--search", prefix).splitlines()
-    assert table[1].split()[:3] == [f"{prefix}-000", "[red]\\x1b[2J", "RUNNING"]
+    assert table[1].split()[:3] == [f"{prefix}-0000", "[red]\\x1b[2J", "healthy"]
     assert run(server, "bots", "--state", "asleep").stderr.startswith("botplane: state: ")
 
 

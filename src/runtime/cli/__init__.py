@@ -63,17 +63,21 @@ def status(data_dir: DataDir = None, as_json: AsJson = False) -> None:
 @app.command()
 def bots(
     data_dir: DataDir = None,
+    health: Annotated[
+        str | None, typer.Option(help="failing, silent, never_seen, paused, healthy or stopped.")
+    ] = None,
     state: Annotated[str | None, typer.Option(help="RUNNING, STOPPED or UNKNOWN.")] = None,
     degraded: Annotated[bool, typer.Option("--degraded", help="Only degraded bots.")] = False,
     search: Annotated[str | None, typer.Option(help="Part of the name or id.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the bots."""
+    """List the bots with their health, and the reasons for it."""
     from . import show
     from .server import connect
 
+    filters = {"health": health, "state": state, "degraded": degraded or None, "q": search}
     with connect(data_dir) as server:
-        show.bots(server, {"state": state, "degraded": degraded or None, "q": search}, as_json)
+        show.bots(server, filters, as_json)
 
 
 @app.command()

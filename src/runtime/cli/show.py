@@ -1,6 +1,7 @@
 """`botplane credentials`, `status` and `bots`."""
 
 import itertools
+import re
 import shlex
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,16 @@ from ..folder import TOKENS
 from ..settings import Settings, reveal
 from .output import ago, cell, console, print_json, print_table
 from .server import Server, locate
+
+PAGE_SIZE = 1000
+COLOURS = {
+    "failing": "red",
+    "silent": "red",
+    "never_seen": "yellow",
+    "paused": "yellow",
+    "healthy": "green",
+}
+_BEFORE_MESSAGE = re.compile(r".*?(?:reported [A-Z_]+|exited with status \d+): ")
 
 
 def credentials(data_dir: Path | None, *, as_json: bool, as_exports: bool) -> None:
@@ -61,8 +72,10 @@ def _print_status(report: dict[str, Any]) -> None:
     for name, health in report["dependencies"].items():
         console().print(cell(f"  {name:<10}{health}"))
     if fleet := report["fleet"]:
-        counts = [f"{count} {state.lower()}" for state, count in fleet["by_state"].items()]
-        line = f"{fleet['total']}: {', '.join(counts)}; {fleet['degraded']} degraded"
+        counts = [
+            f"{n} {health.replace('_', ' ')}" for health, n in fleet["by_health"].items() if n
+        ]
+        line = f"{fleet['total']}: {', '.join(counts)}" if counts else "none"
         console().print(cell(f"  {'bots':<10}{line}"))
     if projections := report["projections"]:
         print()
@@ -72,23 +85,42 @@ def _print_status(report: dict[str, Any]) -> None:
 
 def bots(server: Server, filters: dict[str, Any], as_json: bool) -> None:
     found: dict[str, Any] = {}
-    for page in itertools.count(1):
-        answer = server.get("/bots", page=page, page_size=200, **filters)
+    for offset in itertools.count(0, PAGE_SIZE):
+        answer = server.get("/api/v1/bots", offset=offset, limit=PAGE_SIZE, **filters)
         found |= {bot["bot_id"]: bot for bot in answer["items"]}
-        if page * 200 >= answer["total"]:
+        if offset + PAGE_SIZE >= answer["total"]:
             break
     if as_json:
         print_json(list(found.values()))
     elif not found:
         print("No bots")
     else:
-        headings = ("bot", "name", "state", "last seen", "mode", "exchange", "symbol", "version")
-        print_table(headings, map(_bot_row, found.values()))
+        _print_bots(list(found.values()))
+
+
+def _print_bots(found: list[dict[str, Any]]) -> None:
+    """The reasons have a table of their own: a ninth column would get a word to a line."""
+    headings = ("bot", "name", "health", "last seen", "mode", "exchange", "symbol", "version")
+    print_table(headings, map(_bot_row, found))
+    if explained := [bot for bot in found if bot["health_detail"]]:
+        print()
+        rows = [(bot["bot_id"], _health(bot), _gist(bot["health_detail"])) for bot in explained]
+        print_table(("bot", "health", "why"), rows)
 
 
 def _bot_row(bot: dict[str, Any]) -> list[object]:
-    state = cell(bot["state"], "green" if bot["state"] == "RUNNING" else "")
-    if bot["degraded"]:
-        state = cell(f"{bot['state']}, stale", "yellow")
     details = [bot[name] for name in ("runtime_mode", "exchange", "symbol", "version")]
-    return [bot["bot_id"], bot["name"], state, ago(bot["last_seen"]), *details]
+    return [bot["bot_id"], bot["name"], _health(bot), ago(bot["last_seen"]), *details]
+
+
+def _health(bot: dict[str, Any]) -> object:
+    return cell(bot["health"], COLOURS.get(bot["health"], ""))
+
+
+def _gist(detail: str) -> str:
+    """Of a message of several lines only the last, which in a traceback is the error."""
+    first, *rest = detail.strip().splitlines()
+    if not rest:
+        return first
+    reason = _BEFORE_MESSAGE.match(first)
+    return (reason[0] if reason else f"{first} ... ") + rest[-1].strip()
