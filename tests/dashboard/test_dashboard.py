@@ -15,7 +15,9 @@ from playwright.sync_api import expect
 
 from botplane.core.projecting.journal import journal_of
 from botplane.events.fleet import FLEET
+from botplane.events.incidents import Kind
 from botplane.projections.commands.tables import Status
+from botplane.projections.fleet.answers import Health
 from botplane.runtime.domains import STREAMS
 from tests.support.browser import Visitor, chromium, needs_chromium
 from tests.support.hosts import Host
@@ -30,6 +32,8 @@ from tests.support.waiting import eventually
 pytestmark = needs_chromium
 
 MARKUP = "<img src=x onerror=alert(1)><b>&amp;"
+ERROR = f"KeyError: {MARKUP}"
+TRACEBACK = f'Traceback (most recent call last):\n  File "bot.py", line 3, in <module>\n{ERROR}'
 BOT_THAT_PRINTS_ITS_CONFIG = """\
 import json, os, time
 for line in json.load(open(os.environ["BOTPLANE_CONFIG"])).get("say", ["Started"]):
@@ -79,9 +83,15 @@ def admin(signed_in):
     """Fails a test in which the page reloads, the console complains, or markup takes effect."""
     signed_in.page.evaluate("window.isSameDocument = true")
     yield signed_in
-    assert signed_in.take_complaints() == []
+    assert complaints(signed_in) == []
     assert signed_in.page.evaluate("window.isSameDocument")
     assert signed_in.page.locator("b, img[src=x]").count() == 0
+
+
+def complaints(visitor):
+    """A 404 is how the API says that a bot has no schedule, and the browser notes each."""
+    taken = visitor.take_complaints()
+    return [each for each in taken if not ("status of 404" in each and each.endswith("/schedule"))]
 
 
 def press(scope, name):
@@ -107,7 +117,7 @@ def answer(page, confirm, fields=None):
 
 def refused(visitor, status):
     """The browser itself notes every request that fails."""
-    (complaint,) = visitor.take_complaints()
+    (complaint,) = complaints(visitor)
     assert f"status of {status}" in complaint
 
 
@@ -202,7 +212,7 @@ def test_the_fleet_changes_live_and_keeps_what_the_operator_is_doing(admin, serv
 
     row(page, tag).get_by_role("checkbox").check()
     server.beat(f"{tag}-a", status="STOPPED")
-    expect(row(page, tag)).to_contain_text(["Stopped", "Stale heartbeat"])
+    expect(row(page, tag)).to_contain_text(["Stopped", "Silent"])
     expect(row(page, MARKUP).get_by_role("checkbox")).to_be_checked()
     expect(row(page, MARKUP).get_by_role("checkbox")).to_be_focused()
     expect(page.get_by_label("Search name or id")).to_have_value(tag)
@@ -215,6 +225,92 @@ def test_the_fleet_changes_live_and_keeps_what_the_operator_is_doing(admin, serv
     expect(page.get_by_role("heading", level=1)).to_have_text(f"{tag}-a")
     page.go_back()
     expect(page.locator("tbody a")).to_have_text([f"{tag}-a"])
+
+
+def test_the_fleet_is_counted_filtered_and_sorted_by_health(admin, server):
+    tag = unique("health")
+    server.beat(f"{tag}-dead")
+    server.beat(f"{tag}-crashed", status="CRASHED", message=TRACEBACK)
+    server.beat(f"{tag}-done", status="STOPPED")
+    for name, status in (("fine", "RUNNING"), ("paused", "safe_mode")):
+        server.beat(f"{tag}-{name}", status=status)
+        schedule = bot_path(f"{tag}-{name}", "/schedule")
+        server.admin.put(schedule, json={"every_seconds": 3600}).raise_for_status()
+    server.admin.put(bot_path(f"{tag}-new")).raise_for_status()
+
+    page = admin.open(f"bots?q={tag}")
+    press(page, "Health")
+    labels = [health.replace("_", " ").capitalize() for health in get_args(Health)]
+    expect(page.locator("tbody .badge")).to_have_text(labels)
+    expect(row(page, "-dead")).to_contain_text("It has sent no heartbeat since")
+    expect(row(page, "-crashed").locator(".gist div")).to_have_text(["It reported CRASHED", ERROR])
+    expect(row(page, "-crashed").locator(".badge")).to_have_class("badge bad")
+
+    def tiles_agree():
+        counts = server.get("/api/v1/fleet/summary")["by_health"].values()
+        wanted = [f"{label} {count}" for label, count in zip(labels, counts, strict=True)]
+        return page.locator(".tile").all_text_contents()[1:] == wanted
+
+    eventually(tiles_agree)
+    page.get_by_role("button", name="Silent").click()
+    expect(page.locator("tbody a")).to_have_text([f"{tag}-dead"])
+    page.get_by_role("button", name="All bots").click()
+    expect(page.locator("tbody a")).to_have_count(6)
+
+
+def test_a_crash_is_told_in_full_as_text_and_so_is_a_crash_loop(admin, server):
+    server.beat(bot_id := unique(), run_id="first", message="Warming up")
+    page = admin.open(f"bots/{bot_id}")
+    expect(panel(page, "Message")).to_contain_text("Warming up")
+    server.beat(bot_id, run_id="first", status="CRASHED", message=TRACEBACK)
+    expect(page.locator(".heading")).to_contain_text("Failing")
+    assert panel(page, "Health").locator("pre").inner_text() == TRACEBACK
+    expect(panel(page, "Message")).to_have_count(0)
+    expect(page.locator(".facts")).to_contain_text("Runfirst")
+    expect(row(panel(page, "Timeline"), "bot.failed")).to_contain_text(f"CRASHED: {ERROR}")
+
+    for run_id in ("second", "third"):
+        server.beat(bot_id, run_id=run_id)
+        server.beat(bot_id, run_id=run_id, status="CRASHED", message=TRACEBACK)
+    server.beat(bot_id, run_id="fourth", message="Warming up")
+    expect(panel(page, "Message")).to_contain_text("Warming up")
+    expect(panel(page, "Health").get_by_role("heading")).to_contain_text("It is in a crash loop")
+    assert panel(page, "Health").locator("pre").inner_text() == TRACEBACK
+    expect(row(panel(page, "Timeline"), "bot.unstable")).to_contain_text(f"CRASHED: {ERROR}")
+    expect(row(panel(page, "Timeline"), "bot.restarted").first).to_contain_text("run: fourth")
+
+    admin.open(f"incidents?bot_id={bot_id}")
+    page.get_by_label("Kind").select_option("Crash loop")
+    expect(row(page, "Crash loop")).to_contain_text(ERROR)
+    options = page.get_by_label("Kind").get_by_role("option")
+    assert options.evaluate_all("all => all.map((each) => each.value)") == ["", *get_args(Kind)]
+
+
+def test_a_schedule_is_set_refused_changed_and_removed(admin, server):
+    server.admin.put(bot_path(bot_id := unique())).raise_for_status()
+    page, path = admin.open(f"bots/{bot_id}"), bot_path(bot_id, "/schedule")
+    press(schedule := panel(page, "Schedule"), "Set schedule")
+    answer(page, "Save", {"Interval in seconds": "5400"})
+    expect(schedule).to_contain_text("DueEvery 90 minGrace1 min")
+
+    press(schedule, "Change")
+    page.get_by_label("Due", exact=True).select_option("cron")
+    page.get_by_label("Cron expression", exact=True).fill("30 2 * * *")
+    page.get_by_label("Time zone").fill("Berlin")
+    press(page, "Save")
+    expect(page.get_by_role("dialog").get_by_role("alert")).to_contain_text("such as Europe/Berlin")
+    refused(admin, 422)
+    answer(page, "Save", {"Time zone": "Europe/Berlin", "Grace in seconds": "0"})
+    expect(schedule).to_contain_text("Due30 2 * * * in Europe/BerlinGrace0 s")
+    assert server.get(path)["every_seconds"] is None
+
+    press(schedule, "Remove")
+    answer(page, "Remove")
+    expect(schedule).to_contain_text("No schedule.")
+    assert server.admin.get(path).status_code == 404
+    expect(row(panel(page, "Timeline"), "bot.scheduled")).to_contain_text(
+        ["Removed", "30 2 * * * in Europe/Berlin", "Every 90 min"]
+    )
 
 
 def test_changes_come_by_the_stream_which_a_hidden_tab_gives_back(admin, browser, server):
@@ -349,7 +445,7 @@ def test_a_larger_fleet_costs_the_browser_no_more(admin, server):
             wire.publish(f"botplane.heartbeat.{tag}-{number}", body)
         wire.flush()
         expect(page.locator(".pager")).to_contain_text(f"1\N{EN DASH}50 of {bots}")
-        return page.locator("main *:not(.chip)").count()
+        return page.locator("main *").count()
 
     admin.requests.clear()
     page = admin.open(f"bots?q={tag}")
@@ -361,7 +457,9 @@ def test_a_larger_fleet_costs_the_browser_no_more(admin, server):
 
     seconds = (page.evaluate("performance.now()") - began) / 1000
     asked = [urlsplit(url) for url in admin.requests]
-    assert sum(url.path == "/bots" for url in asked) <= 3 + seconds  # a second's rest after each
+    assert (
+        sum(url.path == "/api/v1/bots" for url in asked) <= 3 + seconds
+    )  # a second's rest after each
     followed = [parse_qs(url.query)["domain"] for url in asked if url.path == "/api/v1/live"]
     assert followed == [["fleet,incidents,instances"]]
 
@@ -514,6 +612,7 @@ def test_ssh_is_aimed_tested_charted_and_audited(admin, server, tmp_path):
 def test_the_job_view_follows_its_stream_and_does_without_if_it_must(admin, server):
     page = admin.open("jobs")
     expect(page.get_by_text("No active orders.")).to_be_visible()
+    expect(panel(page, "Slots")).to_be_visible()
     order_id = order(server, 1, title=MARKUP)
     job_id = job(server, 1, title="Backtest", parent_job_id=order_id)
     job(server, 1, "queued", title=MARKUP)

@@ -17,6 +17,12 @@ export function span(seconds) {
   return `${Math.floor(seconds / size)} ${unit}`;
 }
 
+/** For a setting, which must not be rounded: 5400 is "90 min". */
+export function exactSpan(seconds) {
+  const [unit, size] = UNITS.find(([, size]) => seconds && seconds % size === 0) ?? ["s", 1];
+  return `${number(seconds / size)} ${unit}`;
+}
+
 export function milliseconds(ms) {
   if (ms < 1000) return `${Math.round(ms)} ms`;
   return ms < 120_000 ? `${Number((ms / 1000).toFixed(2))} s` : span(ms / 1000);

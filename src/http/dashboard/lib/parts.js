@@ -7,7 +7,7 @@ import { href } from "./page.js";
 
 const TONES = Object.entries({
   good: "running connected published completed ok healthy enabled active follow_enter",
-  warn: "stale_heartbeat acknowledged reconnecting rejected expired retrying tighten_stop",
+  warn: "acknowledged reconnecting rejected expired retrying tighten_stop",
   bad: "error failed open unhealthy rejected_expired rejected_duplicate",
   busy: "creating stopping restarting connecting enqueued enriched pending accepted follow_exit",
 });

@@ -7,8 +7,9 @@ import { milliseconds, utc } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
 import { commandTable } from "./commands.js";
 import { eventTable } from "./events.js";
-import { botState } from "./fleet.js";
+import { healthBadge, healthReport } from "./health.js";
 import { muteButton } from "./incidents.js";
+import { schedule } from "./schedule.js";
 import { askForCommand } from "./send-command.js";
 import { subscriptions } from "./subscriptions.js";
 
@@ -34,6 +35,7 @@ export function bot(page, id) {
     ["fleet", "commands", "incidents", "instances", "accounts", "ssh"],
     5000,
   );
+  const schedulePanel = schedule(page, id);
   const subscriptionsPanel = subscriptions(page, id);
   const managed = () => instances.value?.find((instance) => instance.name === id);
 
@@ -52,7 +54,7 @@ export function bot(page, id) {
   ];
 
   const marks = (bot) => [
-    botState(bot),
+    healthBadge(bot),
     bot.metadata?.simulated === true && ui.chip("Simulated"),
     mute.value?.muted &&
       ui.chip(mute.value.until ? `Muted until ${utc(mute.value.until)}` : "Muted"),
@@ -62,6 +64,7 @@ export function bot(page, id) {
     ui.panel("Timeline", null, ui.pagedTable(page, timeline, eventTable({ withBot: false })));
 
   const panels = (bot) => [
+    healthReport(bot),
     ui.panel(null, null, details(bot, managed())),
     h(
       "div.columns",
@@ -72,6 +75,7 @@ export function bot(page, id) {
           commands.value?.total > RECENT_COMMANDS && ui.link("All", ["commands"], { bot_id: id }),
           ui.loaded(commands, ({ items }) => ui.table(items, commandTable({ withBot: false }))),
         ),
+        schedulePanel(),
         keysPanel(url("/keys"), keys),
         subscriptionsPanel(),
         bot.metadata && ui.panel("Metadata", null, ui.json(bot.metadata)),
@@ -105,6 +109,7 @@ function details(bot, instance) {
     Instance: instance
       ? ui.link(instance.display_name, ["instances", instance.id])
       : bot.instance_id,
+    Run: ui.code(bot.run_id),
   });
 }
 

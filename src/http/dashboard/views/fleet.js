@@ -6,24 +6,22 @@ import { get } from "../lib/api.js";
 import { h, redraw } from "../lib/dom.js";
 import { count, number, words } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
+import { HEALTHS, healthBadge, healthGist } from "./health.js";
 import { askForCommand } from "./send-command.js";
 
 const PAGE_SIZE = 50;
 const LARGEST_PAGE = 200;
+const FILTERS = ["q", "health", "state", "degraded", "exchange", "symbol"];
 const FRESH = { on: ["fleet", "instances"], every: 5000 };
 
 export function fleet(page) {
   const selected = new Set();
-  const filters = () => {
-    const { q, state, degraded, exchange, symbol } = page.query;
-    return { q, state, degraded, exchange, symbol };
-  };
+  const filters = () => Object.fromEntries(FILTERS.map((name) => [name, page.query[name]]));
   const summary = page.watch((get) => get("api/v1/fleet/summary"), FRESH);
-  const bots = page.watch(async (get) => {
-    const paging = { page: page.number, page_size: PAGE_SIZE, sort: page.query.sort };
-    const list = await get("bots", { ...filters(), ...paging });
-    return { ...list, limit: PAGE_SIZE, offset: (list.page - 1) * PAGE_SIZE };
-  }, FRESH);
+  const bots = page.watch(
+    (get) => get("api/v1/bots", page.listing(PAGE_SIZE, "sort", ...FILTERS)),
+    FRESH,
+  );
 
   const isFiltered = () => Object.values(filters()).some(Boolean);
 
@@ -61,7 +59,7 @@ export function fleet(page) {
           "tick",
         ],
         ["Bot", name, "name", sorting("name")],
-        ["State", botState, null, sorting("state")],
+        ["Health", (bot) => [healthBadge(bot), healthGist(bot)], "health", sorting("health")],
         ["Strategy", (bot) => bot.strategy_name, "wide", sorting("strategy_name")],
         ["Exchange", (bot) => bot.exchange, "wide", sorting("exchange")],
         ["Symbol", (bot) => bot.symbol, "wide", sorting("symbol")],
@@ -109,22 +107,14 @@ export function fleet(page) {
 
 const blank = (filters) => Object.fromEntries(Object.keys(filters).map((name) => [name, ""]));
 
-function tiles(page, { total, by_state, degraded }) {
-  const toggle = (name, value) => {
-    const pressed = page.query[name] === value;
-    return { pressed, onclick: () => page.ask({ [name]: pressed ? "" : value }) };
+function tiles(page, { total, by_health }) {
+  const tile = (health, label, value, tone) => {
+    const pressed = (page.query.health ?? "") === health;
+    return { label, value, tone, pressed, onclick: () => page.ask({ health: pressed ? "" : health }) };
   };
   return ui.tiles([
-    {
-      label: "All bots",
-      value: total,
-      pressed: !page.query.state && !page.query.degraded,
-      onclick: () => page.ask({ state: "", degraded: "" }),
-    },
-    { label: "Running", value: by_state.RUNNING, ...toggle("state", "RUNNING") },
-    { label: "Degraded", value: degraded, tone: "warn", ...toggle("degraded", "true") },
-    { label: "Stopped", value: by_state.STOPPED, ...toggle("state", "STOPPED") },
-    { label: "Unknown", value: by_state.UNKNOWN, ...toggle("state", "UNKNOWN") },
+    tile("", "All bots", total),
+    ...Object.entries(HEALTHS).map(([is, tone]) => tile(is, words(is), by_health[is], tone)),
   ]);
 }
 
@@ -136,19 +126,10 @@ const name = (bot) => [
 const mode = ({ runtime_mode }) =>
   runtime_mode && ui.chip(runtime_mode, runtime_mode === "LIVE" && "busy");
 
-/** Silence is no cause for alarm in a bot that has stopped. */
-export function botState({ state, degraded, degraded_reason }) {
-  return h(
-    "span.marks",
-    ui.badge(state, degraded && state === "RUNNING" ? "warn" : undefined),
-    degraded && ui.chip(words(degraded_reason), state !== "STOPPED" && "warn"),
-  );
-}
-
 async function everyMatch(filters) {
   const ids = new Set();
   for (let page = 1; ; page++) {
-    const { items, total } = await get("bots", { ...filters, page, page_size: LARGEST_PAGE });
+    const { items, total } = await get("api/v1/bots", { ...filters, offset: (page - 1) * LARGEST_PAGE, limit: LARGEST_PAGE });
     for (const bot of items) ids.add(bot.bot_id);
     if (page * LARGEST_PAGE >= total) return [...ids];
   }

@@ -6,7 +6,17 @@ import { h } from "../lib/dom.js";
 import { words } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
 
-const KINDS = ["stale_bot", "instance_error", "ssh_failed", "dead_letter"];
+const KINDS = [
+  "stale_bot",
+  "bot_failing",
+  "crash_loop",
+  "duplicate_bot",
+  "command_unheeded",
+  "instance_error",
+  "ssh_failed",
+  "dead_letter",
+  "platform",
+];
 const STATUSES = ["unresolved", "open", "acknowledged", "resolved", "all"];
 const MUTES = [
   ["3600", "1 hour"],
@@ -70,8 +80,11 @@ function what({ kind, summary, acknowledged_by, acknowledged_at, resolved_at }) 
   ]);
 }
 
-const actions = ({ id, status, bot_id, muted }) => [
-  status === "open" && button("Acknowledge", () => post(path`api/v1/incidents/${id}/ack`)),
+const actions = ({ id, kind, status, bot_id, muted }) => [
+  status === "open" &&
+    button(kind === "command_unheeded" ? "Acknowledge and resolve" : "Acknowledge", () =>
+      post(path`api/v1/incidents/${id}/ack`),
+    ),
   bot_id && status !== "resolved" && muteButton(bot_id, muted),
 ];
 

@@ -1,4 +1,4 @@
-// The job status: what each worker is doing and will do next, and the active orders.
+// The job status: what each slot is doing and will do next, and the active orders.
 
 import { h, redraw } from "../lib/dom.js";
 import { number } from "../lib/format.js";
@@ -33,19 +33,17 @@ export function jobs(page) {
 
   return () => [
     ui.heading("Jobs"),
-    ui.loaded({ value: latest, error: poll.error }, ({ workers, orders_active }) => [
+    ui.loaded({ value: latest, error: poll.error }, ({ workers: slots, orders_active }) => [
       ui.tiles([
-        { label: "Workers", value: workers.length },
-        { label: "Busy", value: workers.filter((worker) => worker.current).length },
-        { label: "Idle", value: workers.filter((worker) => !worker.current).length },
+        { label: "Slots", value: slots.length },
+        { label: "Busy", value: slots.filter((slot) => slot.current).length },
+        { label: "Idle", value: slots.filter((slot) => !slot.current).length },
         { label: "Active orders", value: orders_active.length },
       ]),
       ui.panel(
-        "Workers",
+        "Slots",
         null,
-        workers.length
-          ? h("div.cards", workers.map(card))
-          : ui.empty("No job is running or queued."),
+        slots.length ? h("div.cards", slots.map(card)) : ui.empty("No job is running or queued."),
       ),
       ui.panel("Orders", null, orders(orders_active)),
     ]),

@@ -7,13 +7,6 @@ import { count, number, percent } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
 import { eventTable } from "./events.js";
 
-const LASTING = "access accounts commands fleet incidents instances jobs models signals ssh".split(
-  " ",
-);
-const DOMAINS = [
-  ["", "Any domain"],
-  ...[...LASTING, "heartbeats", "states"].sort().map((d) => [d, d]),
-];
 const TABS = {
   Events: ["log"],
   Rejected: ["log", "rejected"],
@@ -31,19 +24,33 @@ export function log(page, tab) {
   return () => [ui.heading("Log"), ui.tabs("Log", title, TABS), ui.panel(null, null, describe())];
 }
 
+/** Each stream that can be browsed has a projection, if only its journal. */
+function domainFilter(page) {
+  const domains = page.watch(
+    async (get) => {
+      const { items } = await get("api/v1/projections", { limit: 1000 });
+      return [...new Set(items.map(({ stream }) => stream.replace("BOTPLANE_", "").toLowerCase()))];
+    },
+    { every: 300_000 },
+  );
+  return () =>
+    ui.choiceFilter(page, "domain", "Domain", [
+      ["", "Any domain"],
+      ...(domains.value ?? []).toSorted().map((domain) => [domain, domain]),
+    ]);
+}
+
 function events(page) {
+  const domain = domainFilter(page);
   const list = page.watch(
     (get) => get("api/v1/log", page.listing(50, "domain", "bot_id", "type")),
-    {
-      on: LASTING,
-      every: 5000,
-    },
+    { every: 2000 },
   );
   return () => [
     ui.toolbar(
       ui.textFilter(page, "bot_id", "Bot id"),
       ui.textFilter(page, "type", "Event type"),
-      ui.choiceFilter(page, "domain", "Domain", DOMAINS),
+      domain(),
       ui.pauseButton(list),
     ),
     ui.pagedTable(page, list, eventTable({ withBot: true })),
@@ -51,11 +58,12 @@ function events(page) {
 }
 
 function rejected(page) {
+  const domain = domainFilter(page);
   const list = page.watch((get) => get("api/v1/log/rejected", page.listing(50, "domain")), {
     every: 3000,
   });
   return () => [
-    ui.toolbar(ui.choiceFilter(page, "domain", "Domain", DOMAINS)),
+    ui.toolbar(domain()),
     ui.pagedTable(page, list, {
       key: (message) => `${message.domain}:${message.seq}`,
       stacked: true,
