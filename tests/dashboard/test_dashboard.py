@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -22,12 +23,14 @@ from botplane.runtime.domains import STREAMS
 from tests.support.browser import Visitor, chromium, needs_chromium
 from tests.support.hosts import Host
 from tests.support.jobs import STREAM, job, order
+from tests.support.outages import postgres_down
 from tests.support.people import PASSWORD, Person, log_in
 from tests.support.providers import DECISION
 from tests.support.server import bot_path, unique
 from tests.support.signals import SignalServer, key_of
 from tests.support.sshd import Sshd, needs_sshd
 from tests.support.waiting import eventually
+from tests.support.webhook import Webhook
 
 pytestmark = needs_chromium
 
@@ -39,6 +42,21 @@ import json, os, time
 for line in json.load(open(os.environ["BOTPLANE_CONFIG"])).get("say", ["Started"]):
     print(line, flush=True)
 time.sleep(3600)
+"""
+BOT_THAT_MAY_OBEY = """\
+import sys
+from botplane.client import Bot
+
+bot = Bot(sys.argv[1], heartbeat_seconds=1)
+
+@bot.on("STOP")
+def stop(command):
+    if bot.id == "stubborn":
+        raise RuntimeError("An order is open")
+    bot.stop()
+
+with bot:
+    bot.sleep(600)
 """
 WITHOUT_POLLING = """{
     const start = setTimeout;
@@ -119,6 +137,18 @@ def refused(visitor, status):
     """The browser itself notes every request that fails."""
     (complaint,) = complaints(visitor)
     assert f"status of {status}" in complaint
+
+
+@contextmanager
+def bot_process(server, bot_id):
+    token = server.secrets["BOTPLANE_INGEST_TOKEN"]
+    environment = server.environment | {"BOTPLANE_URL": server.url, "BOTPLANE_INGEST_TOKEN": token}
+    command = [sys.executable, "-c", BOT_THAT_MAY_OBEY, bot_id]
+    with subprocess.Popen(command, env=environment) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 @contextmanager
@@ -399,7 +429,8 @@ def test_one_command_goes_to_many_bots_once_each_and_only_after_asking(admin, se
     tag = unique("many")
     for number in range(52):
         server.beat(f"{tag}-{number:02}", status="STOPPED")
-    page = admin.open(f"bots?q={tag}")
+    server.admin.put(bot_path(f"{tag}-other")).raise_for_status()
+    page = admin.open(listed := f"bots?q={tag}&health=stopped")
 
     def recipients(command_type):
         server.settle()
@@ -414,26 +445,108 @@ def test_one_command_goes_to_many_bots_once_each_and_only_after_asking(admin, se
     assert recipients("FLATTEN") == []
     answer(page, "Send FLATTEN to 2 bots")
     assert recipients("FLATTEN") == [f"{tag}-00", f"{tag}-51"]
-    expect(page.get_by_label(f"Select {tag}-51")).not_to_be_checked()
+    expect(panel(page, "Progress")).to_contain_text("0 of 2 bots completed it")
+    (command,) = server.get("/commands", bot_id=f"{tag}-00")["items"]
+    ack = {"status": "COMPLETED"}
+    server.ingest.post(f"/commands/{command['command_id']}/ack", json=ack).raise_for_status()
+    expect(panel(page, "Progress")).to_contain_text("1 of 2 bots completed it")
+    expect(panel(page, "Has not obeyed yet").locator(".name a")).to_have_text([f"{tag}-51"])
 
     def lose_the_answer(route):
         route.fetch()
         route.abort()
 
+    admin.open(listed)
+    admin.requests.clear()
     press(page, "Command 52 matching…")
     page.get_by_label("Command", exact=True).select_option("SAFE_MODE")
     page.route("**/commands", lose_the_answer, times=1)
     press(page, "Send SAFE_MODE to 52 bots")
-    expect(page.get_by_role("dialog").get_by_role("alert")).to_contain_text("Send again to retry")
+    expect(page.get_by_role("dialog").get_by_role("alert")).to_contain_text("may or may not")
     answer(page, "Send SAFE_MODE to 52 bots")
     assert recipients("SAFE_MODE") == [f"{tag}-{number:02}" for number in range(52)]
-    lost, repeated = admin.take_complaints()
-    assert ("ERR_FAILED" in lost, "409" in repeated) == (True, True)
+    assert sum(url.endswith("/commands") for url in admin.requests) == 2
+    (lost,) = admin.take_complaints()
+    assert "ERR_FAILED" in lost
 
     admin.open(f"commands?bot_id={tag}-51")
     expect(page.locator("tbody tr")).to_contain_text(["SAFE_MODE", "FLATTEN"])
     offered = page.get_by_role("option").evaluate_all("all => all.map((each) => each.value)")
     assert set(offered) == {"", *get_args(Status)}
+
+
+def test_stop_all_works_without_postgres_and_names_who_did_not_obey(browser, new_server):
+    server = new_server().start()
+    server.beat("resting", status="STOPPED")
+    with (
+        bot_process(server, "obedient") as obedient,
+        bot_process(server, "stubborn") as stubborn,
+        Visitor(browser, server) as visitor,
+    ):
+        page = visitor.sign_in().page
+        expect(page.get_by_role("button", name="Healthy 2")).to_be_visible()
+        press(page, "Stop all…")
+        expect(dialog := page.get_by_role("dialog")).to_contain_text("STOP goes to 2 bots")
+        page.keyboard.type("yes\n")
+        expect(dialog.get_by_role("alert")).to_contain_text("Nothing was sent")
+        assert not any("commands" in url for url in visitor.requests)
+
+        with postgres_down(server):
+            page.reload()
+            press(page, "Stop all…")
+            expect(dialog).to_contain_text("cannot be counted now")
+            answer(page, "Stop all", {"Type STOP to confirm": "stop"})
+            expect(panel(page, "Did not obey").locator(".name a")).to_have_text(["stubborn"])
+            expect(panel(page, "Progress")).to_contain_text("1 of 2 bots completed it")
+            expect(panel(page, "Progress")).to_contain_text("Skipped 1 stopped bot")
+            assert (obedient.wait(30), stubborn.poll()) == (0, None)
+
+        page.get_by_role("link", name="Its commands").click()
+        expect(row(page, "stubborn")).to_contain_text("An order is open")
+        visitor.open("incidents?kind=command_unheeded")
+        press(row(page, "stubborn"), "Acknowledge and resolve")
+        expect(page.get_by_text("No unresolved incidents.")).to_be_visible()
+        assert all("status of 503" in each for each in visitor.complaints)
+
+
+def test_a_command_that_cannot_be_delivered_says_why_on_itself_and_on_the_bot(admin, server):
+    server.beat(bot_id := unique())
+    server.admin.post(bot_path(bot_id, "/keys")).raise_for_status()
+    command = {"bot_id": bot_id, "command_type": "CANCEL_ALL"}
+    command_id = server.admin.post("/commands", json=command).json()["command_id"]
+    server.ingest.get(f"/instances/{bot_id}/commands/pending").raise_for_status()
+    on_bot = eventually(lambda: server.bot(bot_id)["delivery_problem"])
+    on_command = eventually(lambda: server.get(f"/commands/{command_id}")["delivery_problem"])
+
+    page = admin.open(f"bots/{bot_id}")
+    expect(page.get_by_role("alert")).to_have_text(on_bot)
+    expect(row(panel(page, "Commands"), "CANCEL_ALL")).to_contain_text(on_command)
+    expect(row(admin.open(f"commands?bot_id={bot_id}"), "CANCEL_ALL")).to_contain_text(on_command)
+
+
+def test_alerts_are_tested_and_an_incident_may_have_no_bot(admin, browser, new_server):
+    press(admin.open("incidents"), "Test alerts")
+    expect(admin.page.get_by_role("dialog")).to_contain_text("No target is configured")
+
+    with Webhook() as good, Webhook() as bad:
+        server = new_server(BOTPLANE_ALERT_URLS=f"{good.url},{bad.url}").start()
+        bad.status = 500
+        bad.answering.clear()
+        with Visitor(browser, server) as visitor:
+            press(page := visitor.sign_in(at="incidents").page, "Test alerts")
+            expect(dialog := page.get_by_role("dialog")).to_contain_text("Sending a message")
+            assert good.awaits("This is a test")
+            bad.answering.set()
+            expect(row(dialog, "1:json")).to_contain_text("Delivered")
+            expect(row(dialog, "2:json")).to_contain_text(re.compile("Failed.*500"))
+            press(dialog, "Close")
+
+            with postgres_down(server):
+                good.awaits("Postgres")
+            visitor.open("incidents?kind=platform&status=all")
+            expect(row(page, "Postgres")).to_contain_text("Platform")
+            expect(row(page, "Postgres").get_by_role("link")).to_have_count(0)
+            assert all("status of 503" in each for each in visitor.complaints)
 
 
 def test_a_larger_fleet_costs_the_browser_no_more(admin, server):

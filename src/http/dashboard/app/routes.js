@@ -5,6 +5,7 @@ import { account } from "../views/account.js";
 import { bot } from "../views/bot.js";
 import { commands } from "../views/commands.js";
 import { deadLetters } from "../views/dead-letters.js";
+import { fleetCommand } from "../views/fleet-command.js";
 import { fleet } from "../views/fleet.js";
 import { incidents } from "../views/incidents.js";
 import { instance } from "../views/instance.js";
@@ -22,6 +23,7 @@ const ROUTES = [
   { step: "bots", title: "Fleet", group: "Bots", list: fleet, one: bot },
   { step: "incidents", title: "Incidents", group: "Bots", list: incidents },
   { step: "commands", title: "Commands", group: "Bots", list: commands },
+  { step: "fleet-commands", title: "Command to many bots", one: fleetCommand },
   { step: "jobs", title: "Jobs", group: "Bots", list: jobs },
   { step: "signals", title: "Signals", group: "Pipeline", list: signals, one: signal },
   { step: "dead-letters", title: "Dead letters", group: "Pipeline", list: deadLetters },

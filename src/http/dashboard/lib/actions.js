@@ -71,11 +71,10 @@ export function followStoredAgain(form, saved) {
 
 /**
  * Opens a dialog. `body` and `confirm` may be functions, to be drawn afresh. If `submit` fails, the
- * dialog stays as it is and says why. It is handed the fields' values, and a signal of its closing.
+ * dialog stays as it is and says why. It is handed the fields' values.
  */
 export function ask(options) {
-  dialog?.life.abort();
-  dialog = { ...options, key: ++serial, life: new AbortController() };
+  dialog = { ...options, key: ++serial };
   redraw();
 }
 
@@ -94,7 +93,6 @@ export function closeDialog() {
 function drawDialog(asked) {
   const current = (part) => (typeof part === "function" ? part() : part);
   const onclose = () => {
-    asked.life.abort();
     if (dialog === asked) dialog = null;
     redraw();
   };
@@ -103,13 +101,13 @@ function drawDialog(asked) {
     const submit = async () => {
       asked.error = null;
       redraw();
-      const news = await asked.submit(valuesOf(event.target), asked.life.signal);
+      const news = await asked.submit(valuesOf(event.target));
       event.target.parentElement.close();
       return news;
     };
     perform(event.target, submit, (error) => {
-      if (asked.life.signal.aborted) toast(error.message, "bad");
-      else asked.error = error.message;
+      if (dialog === asked) asked.error = error.message;
+      else toast(error.message, "bad");
     });
   };
   const afterDraw = (element) => {

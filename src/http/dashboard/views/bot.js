@@ -10,7 +10,7 @@ import { eventTable } from "./events.js";
 import { healthBadge, healthReport } from "./health.js";
 import { muteButton } from "./incidents.js";
 import { schedule } from "./schedule.js";
-import { askForCommand } from "./send-command.js";
+import { commandOne } from "./send-command.js";
 import { subscriptions } from "./subscriptions.js";
 
 const NOTABLE_SKEW_SECONDS = 5;
@@ -50,7 +50,7 @@ export function bot(page, id) {
         "Its keys, subscriptions and pending commands go with it. It returns if it sends another heartbeat.",
         () => page.leaveAfter(() => remove(url()), ["bots"]),
       ),
-    button("Command…", () => askForCommand([id]), "primary"),
+    button("Command…", () => commandOne(id), "primary"),
   ];
 
   const marks = (bot) => [
@@ -64,6 +64,7 @@ export function bot(page, id) {
     ui.panel("Timeline", null, ui.pagedTable(page, timeline, eventTable({ withBot: false })));
 
   const panels = (bot) => [
+    bot.delivery_problem && ui.notice("bad", bot.delivery_problem),
     healthReport(bot),
     ui.panel(null, null, details(bot, managed())),
     h(

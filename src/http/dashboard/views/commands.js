@@ -1,6 +1,7 @@
 // The commands that were sent, and what became of them.
 
 import { button, show } from "../lib/actions.js";
+import { h } from "../lib/dom.js";
 import * as ui from "../lib/parts.js";
 
 const STATUSES = [
@@ -39,11 +40,16 @@ export const commandTable = ({ withBot }) => ({
   columns: [
     ["Command", (c) => button(c.command_type, () => show(c.command_type, ui.json(c)), "link word")],
     withBot && ["Bot", (c) => ui.botLink(c.bot_id), "name"],
-    ["Status", (c) => ui.badge(c.status)],
+    ["Status", standing],
     ["Answer", answer, "wide prose"],
     ["Issued", (c) => ui.when(c.issued_at), "end age"],
   ],
 });
+
+const standing = ({ status, delivery_problem }) => [
+  ui.badge(status),
+  delivery_problem && h("div.problem", delivery_problem),
+];
 
 const answer = ({ status, acks, expires_at }) =>
   status === "PENDING" ? ["Expires ", ui.when(expires_at)] : acks.at(-1)?.reason;

@@ -7,23 +7,23 @@ import { h, redraw } from "../lib/dom.js";
 import { count, number, words } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
 import { HEALTHS, healthBadge, healthGist } from "./health.js";
-import { askForCommand } from "./send-command.js";
+import { NAMED, commandMany, stopAll } from "./send-command.js";
 
 const PAGE_SIZE = 50;
-const LARGEST_PAGE = 200;
 const FILTERS = ["q", "health", "state", "degraded", "exchange", "symbol"];
 const FRESH = { on: ["fleet", "instances"], every: 5000 };
 
 export function fleet(page) {
   const selected = new Set();
-  const filters = () => Object.fromEntries(FILTERS.map((name) => [name, page.query[name]]));
+  const filters = () =>
+    Object.fromEntries(FILTERS.map((name) => [name, page.query[name]]).filter(([, text]) => text));
   const summary = page.watch((get) => get("api/v1/fleet/summary"), FRESH);
   const bots = page.watch(
     (get) => get("api/v1/bots", page.listing(PAGE_SIZE, "sort", ...FILTERS)),
     FRESH,
   );
 
-  const isFiltered = () => Object.values(filters()).some(Boolean);
+  const isFiltered = () => Object.keys(filters()).length > 0;
 
   function select(some, chosen) {
     for (const bot of some) selected[chosen ? "add" : "delete"](bot.bot_id);
@@ -69,16 +69,18 @@ export function fleet(page) {
       ],
     });
 
-  /** Listing many takes a while, and the question must be about the bots that are on show. */
+  /** The table may still show an earlier filter, and the question must be about this one. */
   async function toMatching() {
-    const asked = filters();
-    const botIds = await everyMatch(asked);
-    if (page.isShown && JSON.stringify(asked) === JSON.stringify(filters())) askForCommand(botIds);
+    const filter = filters();
+    const { items, total } = await get("api/v1/bots", { ...filter, limit: NAMED });
+    if (!page.isShown || JSON.stringify(filter) !== JSON.stringify(filters())) return;
+    const first = items.map((bot) => bot.bot_id);
+    commandMany(isFiltered() ? { filter } : { all: true }, first, total);
   }
 
   function commandButtons() {
     const clear = () => selected.clear();
-    const toSelected = () => askForCommand([...selected], (id) => selected.delete(id));
+    const toSelected = () => commandMany({ bot_ids: [...selected] }, [...selected], selected.size);
     const total = bots.value?.total ?? 0;
     if (selected.size) {
       const text = `Command ${number(selected.size)} selected…`;
@@ -89,7 +91,9 @@ export function fleet(page) {
   }
 
   return () => [
-    ui.heading("Fleet", { actions: commandButtons() }),
+    ui.heading("Fleet", {
+      actions: [commandButtons(), button("Stop all…", () => stopAll(summary), "danger")],
+    }),
     ui.loaded(summary, (counts) => tiles(page, counts)),
     ui.panel(
       null,
@@ -110,7 +114,8 @@ const blank = (filters) => Object.fromEntries(Object.keys(filters).map((name) =>
 function tiles(page, { total, by_health }) {
   const tile = (health, label, value, tone) => {
     const pressed = (page.query.health ?? "") === health;
-    return { label, value, tone, pressed, onclick: () => page.ask({ health: pressed ? "" : health }) };
+    const onclick = () => page.ask({ health: pressed ? "" : health });
+    return { label, value, tone, pressed, onclick };
   };
   return ui.tiles([
     tile("", "All bots", total),
@@ -125,12 +130,3 @@ const name = (bot) => [
 
 const mode = ({ runtime_mode }) =>
   runtime_mode && ui.chip(runtime_mode, runtime_mode === "LIVE" && "busy");
-
-async function everyMatch(filters) {
-  const ids = new Set();
-  for (let page = 1; ; page++) {
-    const { items, total } = await get("api/v1/bots", { ...filters, offset: (page - 1) * LARGEST_PAGE, limit: LARGEST_PAGE });
-    for (const bot of items) ids.add(bot.bot_id);
-    if (page * LARGEST_PAGE >= total) return [...ids];
-  }
-}

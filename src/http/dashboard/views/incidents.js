@@ -2,7 +2,7 @@
 
 import { ask, button, choiceField } from "../lib/actions.js";
 import { path, post } from "../lib/api.js";
-import { h } from "../lib/dom.js";
+import { h, redraw } from "../lib/dom.js";
 import { words } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
 
@@ -36,7 +36,7 @@ export function incidents(page) {
     { on: ["incidents", "fleet"] },
   );
   return () => [
-    ui.heading("Incidents"),
+    ui.heading("Incidents", { actions: button("Test alerts", testAlerts) }),
     ui.panel(
       null,
       null,
@@ -65,6 +65,36 @@ export function incidents(page) {
     ),
   ];
 }
+
+/** The dialog opens at once, because a target that hangs holds up the answer. */
+function testAlerts() {
+  const test = {};
+  post("api/v1/alerts/test")
+    .then(
+      ({ results }) => (test.value = results),
+      (error) => (test.error = error),
+    )
+    .finally(redraw);
+  ask({
+    title: "Test alerts",
+    large: true,
+    body: () =>
+      test.value || test.error
+        ? ui.loaded(test, targets)
+        : ui.empty("Sending a message to each target. One that hangs can take half a minute…"),
+  });
+}
+
+const targets = (results) =>
+  ui.table(results, {
+    key: (result) => result.target,
+    none: "No target is configured, so alerts reach nobody. Set BOTPLANE_ALERT_URLS.",
+    columns: [
+      ["Target", (result) => ui.code(result.target)],
+      ["Result", (r) => (r.delivered ? ui.badge("delivered", "good") : ui.badge("failed"))],
+      ["Reason", (result) => result.reason, "prose"],
+    ],
+  });
 
 const state = ({ status, muted }) => h("span.marks", ui.badge(status), muted && ui.chip("Muted"));
 

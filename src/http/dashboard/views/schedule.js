@@ -72,7 +72,11 @@ function edit(url, { every_seconds, cron, timezone, grace_seconds }) {
       kind === "interval" && seconds("Interval in seconds", "every_seconds", every_seconds),
       kind === "cron" &&
         fieldGrid(
-          field("Cron expression", "cron", { value: cron, required: true, placeholder: "0 2 * * *" }),
+          field("Cron expression", "cron", {
+            value: cron,
+            required: true,
+            placeholder: "30 2 * * *",
+          }),
           field("Time zone", "timezone", { value: timezone ?? "UTC", required: true }),
         ),
       seconds("Grace in seconds", "grace_seconds", grace_seconds ?? 60, "How late it may be."),

@@ -1,10 +1,11 @@
-// The dialog that sends one command to one bot or to many.
+// The dialogs that send a command: to one bot, to many, and STOP to all.
 
 import { ask, choiceField, field, fieldGrid, parseJson } from "../lib/actions.js";
 import { get, newId, now, post } from "../lib/api.js";
 import { h, redraw } from "../lib/dom.js";
 import { count, number } from "../lib/format.js";
-import { hint, meter } from "../lib/parts.js";
+import { go } from "../lib/page.js";
+import { hint } from "../lib/parts.js";
 
 const TYPES = "START STOP RESTART CANCEL_ALL FLATTEN SAFE_MODE SET_MODE SYNC_BALANCE".split(" ");
 const LIVES = [
@@ -12,49 +13,94 @@ const LIVES = [
   ["300", "5 minutes"],
   ["3600", "1 hour"],
 ];
-const AT_ONCE = 3;
-const NAMED = 8;
-const ABOUT_ONE_BOT = [404, 409];
+export const NAMED = 8;
 
-/** The bots are fixed before the question is asked, so those who get it are those who were shown. */
-export function askForCommand(botIds, whenSentTo) {
-  if (!botIds.length) throw new Error("No bot matches any more.");
-  const whom = count(botIds.length, "bot");
-  const batches = new Map();
+export function commandOne(bot_id) {
+  askForCommand([bot_id], 1, null, async (command, command_id, expires_at) => {
+    try {
+      await post("commands", { ...command, command_id, expires_at, bot_id });
+    } catch (error) {
+      // A conflict is no failure if it is with an earlier try, whose answer was lost.
+      const found = error.status === 409 && (await get(`commands/${command_id}`).catch(() => null));
+      if (!found) throw error;
+    }
+    return `Sent ${command.command_type} to ${bot_id}`;
+  });
+}
+
+/** `whom` is `{ bot_ids }`, `{ filter }` or `{ all }`. `first` are some of their ids. */
+export function commandMany(whom, first, total) {
+  if (!total) throw new Error("No bot matches any more.");
+  const note =
+    !whom.bot_ids &&
+    "The bots are chosen when you send it. STOP skips those that are stopped and have no schedule.";
+  askForCommand(first, total, note, (command, id, expires_at) =>
+    sendToFleet({ ...command, ...whom, id, expires_at }),
+  );
+}
+
+/** `summary` is the watch of the fleet's counts, which may be failing: sending does not need it. */
+export function stopAll(summary) {
+  const id = newId();
+  ask({
+    title: "Stop all bots?",
+    body: () => [
+      h("p", concerned(summary)),
+      hint("Filters and ticks do not count. STOP does not ask a bot to close its positions."),
+      field("Type STOP to confirm", "word", { required: true, autocapitalize: "characters" }),
+    ],
+    confirm: "Stop all",
+    danger: true,
+    submit: ({ word }) => {
+      if (word.trim().toUpperCase() !== "STOP") throw new Error("Nothing was sent. Type STOP.");
+      return sendToFleet({ command_type: "STOP", all: true, id });
+    },
+  });
+}
+
+function concerned({ value, error }) {
+  if (!value) return "STOP goes to every bot that is not stopped. They cannot be counted now.";
+  const { stopped } = value.by_health;
+  return [
+    error && "At the last count: ",
+    `STOP goes to ${count(value.total - stopped, "bot")}`,
+    stopped ? `, and to any of the ${number(stopped)} stopped that has a schedule.` : ".",
+  ];
+}
+
+async function sendToFleet(command) {
+  const { id, skipped } = await post("api/v1/fleet/commands", command);
+  go(["fleet-commands", id], { type: command.command_type, skipped: skipped || null });
+}
+
+/** Sending the same command again from the dialog repeats its id, so no bot gets it twice. */
+function askForCommand(first, total, note, send) {
+  const whom = count(total, "bot");
+  const named = first.slice(0, NAMED);
+  const ids = new Map();
   let type = "";
-  let batch = null;
 
   function onchange(event) {
     type = event.target.value;
     redraw();
   }
 
-  async function submit({ command_type, payload, life }, closed) {
+  function submit({ command_type, payload, life }) {
     const command = { command_type, payload: payload.trim() ? parseJson("Payload", payload) : {} };
-    const sameCommand = JSON.stringify(command);
-    batch = batches.get(sameCommand) ?? { id: newId(), sent: new Set() };
-    batches.set(sameCommand, batch);
-    const warn = (event) => event.preventDefault();
-    addEventListener("beforeunload", warn);
-    const failures = await send(batch, botIds, command, life, closed);
-    removeEventListener("beforeunload", warn);
-    for (const id of batch.sent) whenSentTo?.(id);
-    if (batch.sent.size < botIds.length) {
-      const why = failures.length ? `${failures.slice(0, 3).join(" ")} Send again to retry.` : "";
-      throw new Error(`${command_type} was sent to ${number(batch.sent.size)} of ${whom}. ${why}`);
-    }
-    return `Sent ${command_type} to ${whom}`;
+    const same = JSON.stringify(command);
+    if (!ids.has(same)) ids.set(same, newId());
+    return send(command, ids.get(same), new Date(now() + life * 1000));
   }
 
-  const others = botIds.length - NAMED;
   ask({
     title: `Send a command to ${whom}?`,
-    body: () => [
+    body: [
       h(
         "p.marks",
-        botIds.slice(0, NAMED).map((id) => h("code", id)),
-        others > 0 && `and ${number(others)} more`,
+        named.map((id) => h("code", id)),
+        total > named.length && `and ${number(total - named.length)} more`,
       ),
+      note && hint(note),
       fieldGrid(
         choiceField("Command", "command_type", [["", "Choose…"], ...TYPES.map((t) => [t, t])], {
           required: true,
@@ -63,50 +109,9 @@ export function askForCommand(botIds, whenSentTo) {
         choiceField("Expires after", "life", LIVES, { value: "300" }),
       ),
       field("Payload", "payload", { rows: 2, placeholder: "A JSON object, if the bot needs one" }),
-      batch && botIds.length > 1 && progress(batch.sent.size, botIds.length),
     ],
     confirm: () => `Send ${type} to ${whom}`,
     danger: true,
     submit,
   });
-}
-
-const progress = (sent, all) =>
-  h("div", meter(sent / all), hint(`${number(sent)} of ${number(all)} sent`));
-
-/** Each bot's command has an id that a retry repeats, so none gets it twice. Gives the failures. */
-async function send(batch, botIds, command, life, closed) {
-  const waiting = botIds.entries();
-  const failures = [];
-  let isHopeless = false;
-
-  async function work() {
-    for (const [place, bot_id] of waiting) {
-      if (closed.aborted || isHopeless) return;
-      if (batch.sent.has(bot_id)) continue;
-      const own = { command_id: `${batch.id}-${place}`, expires_at: new Date(now() + life * 1000) };
-      try {
-        await issue({ ...command, ...own, bot_id });
-        batch.sent.add(bot_id);
-      } catch (error) {
-        failures.push(`${bot_id}: ${error.message.replace(/\.?$/, ".")}`);
-        isHopeless ||= !ABOUT_ONE_BOT.includes(error.status);
-      }
-      redraw();
-    }
-  }
-
-  await Promise.all(Array.from({ length: AT_ONCE }, work));
-  return failures;
-}
-
-/** A conflict is no failure if it is with an earlier try, whose answer was lost. */
-async function issue(command) {
-  try {
-    await post("commands", command);
-  } catch (error) {
-    const found =
-      error.status === 409 && (await get(`commands/${command.command_id}`).catch(() => null));
-    if (!found) throw error;
-  }
 }
