@@ -1,6 +1,7 @@
 """Turns heartbeats, and their absence, into lasting events. Any number may run at once."""
 
 import asyncio
+import math
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -45,6 +46,8 @@ class Watchdog:
         stale_after: timedelta,
     ) -> None:
         self.listening = ListeningMonitor(log, HEARTBEATS, stale_after)
+        self.swept_at: float = -math.inf
+        """The `time.monotonic()` of its last complete look."""
         self._log = log
         self._bots = bots
         self._views = views
@@ -104,6 +107,7 @@ class Watchdog:
                 await self._preserve()
             if next_look is None or head.now >= next_look:
                 next_look = await self._mark_stale(head)
+            self.swept_at = time.monotonic()
 
     async def _mark_stale(self, head: Head) -> datetime:
         """Judge as of `head`, from tables that hold everything before it."""

@@ -21,6 +21,7 @@ def work(process: Process) -> None:
     watchdog = Watchdog(
         process.log, process[BotRegistry], process.views, process.runner, stale_after
     )
+    process.add(watchdog)
     process.services.start("watchdog", watchdog.follow)
     process.services.start("watchdog sweep", watchdog.sweep)
     process.services.start("watchdog vigil", watchdog.listening.keep)
