@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 
 import structlog
 from prometheus_client import CollectorRegistry, Counter
@@ -18,6 +19,7 @@ _FIRST_PAUSE = 0.05
 _OUTAGE_PAUSE = 0.5
 _FAULT_PAUSE = 30
 _STEADY_SECONDS = 10
+_RECOVERED_SECONDS = 5
 
 
 class Services:
@@ -30,6 +32,9 @@ class Services:
         )
         self._stopping = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
+        self._last_steps: list[tuple[Work, float]] = []
+        self._failing: dict[str, tuple[Exception, float]] = {}
+        """Each one's latest failure, and when it was or will be started again."""
 
     def start(self, name: str, work: Work) -> None:
         """`name` is the value of a metric's label, so it never changes once released."""
@@ -44,12 +49,34 @@ class Services:
         finally:
             await _stop(tasks, stopping)
 
+    def before_stop(self, work: Work, *, seconds: float) -> None:
+        """A last step, for which every service still runs and every lease is still held."""
+        self._last_steps.append((work, seconds))
+
+    def failure(self, name: str) -> Exception | None:
+        """Why a service failed, unless it has run for a few seconds since."""
+        error, restarted_at = self._failing.get(name, (None, 0))
+        return error if time.monotonic() < restarted_at + _RECOVERED_SECONDS else None
+
     def _task(self, name: str, work: Work, stopping: asyncio.Event) -> asyncio.Task[None]:
         failures = self._failures.labels(name)
-        return asyncio.create_task(_persist(name, work, failures, stopping), name=name)
+
+        def failed(error: Exception, pause: float) -> None:
+            failures.inc()
+            self._failing[name] = error, time.monotonic() + pause
+
+        return asyncio.create_task(_persist(name, work, failed, stopping), name=name)
 
     async def stop(self) -> None:
-        await _stop(self._tasks, self._stopping)
+        try:
+            await asyncio.gather(*(_last_step(*step) for step in self._last_steps))
+        finally:
+            await _stop(self._tasks, self._stopping)
+
+
+async def _last_step(work: Work, seconds: float) -> None:
+    with suppress(Unavailable, TimeoutError):
+        await asyncio.wait_for(work(), seconds)
 
 
 async def _stop(tasks: list[asyncio.Task[None]], stopping: asyncio.Event) -> None:
@@ -60,7 +87,9 @@ async def _stop(tasks: list[asyncio.Task[None]], stopping: asyncio.Event) -> Non
         await asyncio.wait(tasks, timeout=2)
 
 
-async def _persist(name: str, work: Work, failures: Counter, stopping: asyncio.Event) -> None:
+async def _persist(
+    name: str, work: Work, failed: Callable[[Exception, float], None], stopping: asyncio.Event
+) -> None:
     """Run `work` until it returns, logging each kind of failure once while it repeats."""
     pause, reported = _FIRST_PAUSE, ""
     while True:
@@ -70,7 +99,6 @@ async def _persist(name: str, work: Work, failures: Counter, stopping: asyncio.E
         except Exception as error:
             if stopping.is_set():  # it failed while being stopped, which used up the cancellation
                 return None
-            failures.inc()
             if time.monotonic() - started > _STEADY_SECONDS:
                 pause, reported = _FIRST_PAUSE, ""
             outage = isinstance(error, Unavailable | CannotRun)
@@ -80,4 +108,5 @@ async def _persist(name: str, work: Work, failures: Counter, stopping: asyncio.E
                 report = logger.warning if outage else logger.error
                 report("interrupted", service=name, reason=str(error), exc_info=not expected)
             pause = min(pause * 2, _OUTAGE_PAUSE if outage else _FAULT_PAUSE)
+            failed(error, pause)
         await asyncio.sleep(pause)

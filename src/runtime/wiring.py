@@ -105,6 +105,8 @@ def work(process: Process, database: Database) -> None:
     for name, projection in views.projections.items():
         projector = Projector(projection, database, process.log, metrics, views.committed[name])
         process.services.start(f"{name} projector", projector.run)
+    process.services.start("positions", views.keep_sharing)
+    process.services.before_stop(views.share_positions, seconds=1)
     for domain in DOMAINS:
         if domain.work:
             domain.work(process)

@@ -1,6 +1,7 @@
 """The read side: queries over the projections, and how far each has got."""
 
 import asyncio
+import time
 import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -13,6 +14,7 @@ from ..errors import Unavailable
 from ..log.events import Stream
 from ..log.log import Head, Log
 from .database import Database, DatabaseRefused, NotBuilt
+from .positions import SharedPositions
 from .progress import Progress
 from .projection import Projection
 from .store import Checkpoint, rebuild_schema
@@ -20,6 +22,9 @@ from .writer import Row
 
 WAIT_SECONDS = 5
 MAX_OFFSET = 2**62
+
+_SHARE_SECONDS = 1
+_RENEW_SECONDS = 3600  # a shared value lasts for a day
 
 REBUILD_LOCKS = 0x626F74  # the first half of each advisory lock that a rebuild holds
 
@@ -35,6 +40,10 @@ def rebuild_lock(projection: Projection) -> int:
 
 class Behind(Unavailable):
     """A projection did not reach a position in time."""
+
+
+class PositionUnknown(Unavailable):
+    """Postgres is away, and no process has seen how far a projection had got."""
 
 
 class Status(BaseModel):
@@ -56,7 +65,9 @@ class Views:
         self.committed = {name: Progress() for name in self.projections}
         """Moved by projectors in this process."""
         self._database = database
-        self._positions = dict.fromkeys(self.projections, 0)
+        self._positions: dict[str, int] = {}
+        """As Postgres last gave them."""
+        self._shared = SharedPositions(log)
 
     async def rows(
         self, query: Executable, parameters: Mapping[str, Any] | None = None
@@ -179,12 +190,45 @@ class Views:
         return statuses
 
     async def lag(self, projection: Projection, *, ask_database: bool) -> int:
-        """Without the database, this counts from the last position that it gave."""
-        at = await self._checkpoint(projection) if ask_database else None
-        head = await self.log.head(projection.stream)
+        """Without the database, this counts from the furthest position that any process knows."""
         if ask_database:
-            self._note_position(projection, at, head)
-        return head.seq - self._positions[projection.name]
+            at = await self._checkpoint(projection)
+            head = await self.log.head(projection.stream)
+            return head.seq - self._note_position(projection, at, head)
+        shared = (await self._shared.load()).get(projection.schema)
+        head = await self.log.head(projection.stream)
+        known = [position for position in self._known(projection) if position <= head.seq]
+        known += [shared[1]] if shared and head.holds(*shared) else []
+        if head.seq and not known:
+            raise PositionUnknown(f"The position of the {projection.name} projection is not known")
+        return head.seq - max(known, default=0)
+
+    async def keep_sharing(self) -> None:
+        """Where projectors run: tell their positions to other processes, and to the next start."""
+        shared: dict[Projection, list[int]] = {}
+        renew_at = 0.0
+        while True:
+            await asyncio.sleep(_SHARE_SECONDS)
+            if time.monotonic() >= renew_at:
+                shared, renew_at = {}, time.monotonic() + _RENEW_SECONDS
+            known = {each: self._known(each) for each in self.projections.values()}
+            await self.share_positions([each for each in known if known[each] != shared.get(each)])
+            shared = known
+
+    async def share_positions(self, projections: Sequence[Projection] | None = None) -> None:
+        positions = {}
+        for projection in self.projections.values() if projections is None else projections:
+            head = await self.log.head(projection.stream)
+            if known := [position for position in self._known(projection) if position <= head.seq]:
+                positions[projection.schema] = head.origin, max(known)
+        if positions:
+            await self._shared.advance(positions)
+
+    def _known(self, projection: Projection) -> list[int]:
+        """What this process last read of its position, and last committed."""
+        read = self._positions.get(projection.name)
+        committed = self.committed[projection.name].position or None
+        return [position for position in (read, committed) if position is not None]
 
     def _note_position(self, projection: Projection, at: Checkpoint | None, head: Head) -> int:
         position = at.position if at and head.holds(at.origin, at.position) else 0

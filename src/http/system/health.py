@@ -12,6 +12,7 @@ from starlette.responses import JSONResponse, Response
 
 from ...core.errors import Failed, Unavailable
 from ...core.log.inputs import Instant
+from ...core.projecting.views import PositionUnknown
 from ...core.waiting import within
 from ..access import LENS_READ, PUBLIC
 from ..dialects import PLAIN, SIGNALS
@@ -81,10 +82,17 @@ async def get_metrics(plane: Plane) -> Response:
     for dependency, state in found.items():
         plane.metrics.up.labels(dependency).set(state == "ok")
     with suppress(Unavailable):
-        for name, projection in plane.views.projections.items() if found["nats"] == "ok" else ():
-            lag = await plane.views.lag(projection, ask_database=found["postgres"] == "ok")
-            plane.metrics.lag.labels(name).set(lag)
+        if found["nats"] == "ok":
+            await _measure_lag(plane, ask_database=found["postgres"] == "ok")
     return Response(generate_latest(plane.metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+async def _measure_lag(plane: Plane, *, ask_database: bool) -> None:
+    """One that is not known is left out."""
+    for name, projection in plane.views.projections.items():
+        with suppress(PositionUnknown):
+            lag = await plane.views.lag(projection, ask_database=ask_database)
+            plane.metrics.lag.labels(name).set(lag)
 
 
 async def _cluster(plane: Plane) -> Cluster:
