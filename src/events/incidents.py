@@ -5,7 +5,7 @@ All are on one subject, so that the log numbers them and allows one incident for
 
 from typing import Literal
 
-from ..core.log.events import Event, own_stream
+from ..core.log.events import Event, added, own_stream
 
 INCIDENTS_SUBJECT = "botplane.incidents.docket"
 
@@ -77,10 +77,11 @@ class AlertDelivered(DeliveryEvent, name="alert.delivered"):
 
 
 class AlertFailed(DeliveryEvent, name="alert.failed"):
-    """The target did not take it."""
+    """The target did not take it, or not for all of its recipients."""
 
     reason: str
     final: bool
+    settled: list[str] | None = added("Digests of the recipients that a retry leaves out")
 
 
 INCIDENTS = own_stream(

@@ -38,6 +38,7 @@ MAY = {
     "POST /commands/{command_id}/ack": {*ADMIN, "ingest", "bot", "another bot"},
     "GET /api/v1/incidents": ADMIN,
     "POST /api/v1/incidents/{incident_id}/ack": ADMIN,
+    "POST /api/v1/alerts/test": ADMIN,
     "GET /api/v1/bots/{bot_id}/mute": ADMIN,
     "POST /api/v1/bots/{bot_id}/mute": ADMIN,
     "POST /api/v1/bots/{bot_id}/unmute": ADMIN,

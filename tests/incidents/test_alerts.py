@@ -184,3 +184,10 @@ def test_a_url_that_apprise_cannot_use_stops_the_start_without_being_shown(new_s
     result = new_server(BOTPLANE_ALERT_URLS="json://127.0.0.1:9,pigeon://s3cret").cli("up")
     assert "BOTPLANE_ALERT_URLS: Apprise cannot use URL number 2" in result.stderr
     assert "s3cret" not in result.stderr + result.stdout
+
+
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_a_web_address_is_told_what_to_write_instead(new_server, scheme):
+    result = new_server(BOTPLANE_ALERT_URLS=f"{scheme}://127.0.0.1:9/s3cret").cli("up")
+    assert all(instead in result.stderr for instead in ("json://", "jsons://", "form://"))
+    assert "s3cret" not in result.stderr + result.stdout

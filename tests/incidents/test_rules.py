@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
+from botplane.events.incidents import AlertDelivered
 from botplane.projections.incidents.state import OpenIncidents
 from botplane.rules.incidents import alerts, incidents
 from botplane.rules.incidents.incidents import Firing, Resolved
@@ -98,3 +99,62 @@ def test_an_alert_that_may_have_arrived_is_not_sent_again():
     assert alerts.dispatch(story.state, 1, "1:json", "theirs") == []
     assert "may have arrived" in alerts.reason_to_give_up(delivery, "theirs", True, at(12))
     assert alerts.reason_to_give_up(delivery, "ours", True, at(12)) is None
+
+
+def outbox_of(*seconds):
+    story = Story()
+    for second in seconds:
+        story.quiet(second - 10, f"bot-{second}")
+        story.says(second)
+    return story
+
+
+def next_up(story, started=0):
+    delivery, due = alerts.next_delivery(story.state, "1:json", at(started))
+    return delivery.alert.alert_id, (due - at(0)).total_seconds()
+
+
+def fails(story, second, alert_id, times=1):
+    story.happens(second, alerts.fail(alert_id, "1:json", "No", final=False) * times)
+
+
+def test_an_alert_that_keeps_failing_holds_a_later_one_back_by_one_try():
+    story = outbox_of(10)
+    fails(story, 20, 1, times=20)
+    assert (next_up(story), next_up(story, started=25)) == ((1, 320), (1, 25))
+    story.quiet(20, "b")
+    story.says(30)
+    assert next_up(story) == (1, 30)
+    fails(story, 31, 1)
+    assert next_up(story) == (2, 30)
+    fails(story, 32, 2)
+    assert next_up(story) == (1, 33)
+    fails(story, 33, 1)
+    assert next_up(story) == (2, 33)
+
+
+def test_a_target_that_comes_back_gets_its_alerts_at_once_and_in_order():
+    story = outbox_of(10, 20, 30)
+    fails(story, 40, 1, times=9)
+    fails(story, 41, 2, times=8)
+    fails(story, 42, 3)
+    for alert_id in (1, 2, 3):
+        assert next_up(story) == (alert_id, 43)
+        story.happens(43, [AlertDelivered(alert_id=alert_id, target="1:json")])
+
+
+def test_a_long_line_is_kept_and_many_are_cut_to_fit_one_message():
+    def body(count):
+        story = Story()
+        for number in range(count):
+            story.finds(0, f"b{number}", Firing(f"b{number}", f"b{number} {'x' * 490} end"))
+        story.happens(0, incidents.review(story.state, {("platform", "pg"): Firing("", "Away")}))
+        (alert,) = alerts.compose(story.state, story.muted.__contains__, POLICY, at(10))
+        assert len(alert.title) + len(alert.body) < 1900
+        assert alert.body.startswith("New:\n- Away\n")
+        assert alert.body.endswith(POLICY.link)
+        return alert.body
+
+    assert body(3).count(" end") == 3
+    assert all(f"- b{number} x" in body(10) for number in range(10))
+    assert "more" in body(40)

@@ -6,7 +6,7 @@ raise an incident twice. It needs no database.
 
 import asyncio
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 from typing import Protocol
@@ -19,9 +19,13 @@ from ...projections.incidents.registry import IncidentRegistry
 from ...projections.incidents.state import OpenIncidents
 from ...rules.incidents import incidents as rules
 from ...rules.incidents.incidents import Findings
+from .liveness import Liveness
 
 _PAUSE_SECONDS = 0.2
 _UNDECIDED_SECONDS = 1
+_POLL_SECONDS = 2
+_IDLE_SECONDS = 10
+_STUCK_SECONDS = 30
 
 
 class Check(Protocol):
@@ -29,7 +33,10 @@ class Check(Protocol):
 
     @property
     def sources(self) -> Sequence[Follower]:
-        """Caught up before each look. There is another look when one of them moves."""
+        """Caught up before each look. There is another look when one of them moves.
+
+        With none, there is one every two seconds.
+        """
 
     async def findings(self, incidents: OpenIncidents, now: datetime) -> Findings:
         """For each of its open incidents, and whatever else it suspects.
@@ -40,23 +47,28 @@ class Check(Protocol):
 
 @dataclass(frozen=True)
 class IncidentDetector:
+    """Runs one check, so that one that fails or is slow holds up no other."""
+
     log: Log
     runner: RuleRunner
     incidents: IncidentRegistry
-    checks: Sequence[Check]
+    check: Check
+    liveness: Liveness = field(default_factory=Liveness)
 
     async def run(self) -> None:
-        sources = dict.fromkeys(source for check in self.checks for source in check.sources)
+        sources = self.check.sources
+        idle = _IDLE_SECONDS if sources else _POLL_SECONDS
         while True:
-            state = await self.incidents.current()
-            for source in sources:
-                await source.catch_up()
-            now = (await self.log.head(INCIDENTS)).now
-            changes = ChangeWaiter(*sources)
-            findings: Findings = {}
-            for check in self.checks:
-                findings |= await check.findings(state, now)
-            review = partial(rules.review, findings=findings)
-            if not (await self.runner.execute(self.incidents, INCIDENTS_SUBJECT, review)).events:
-                await changes.wait(_UNDECIDED_SECONDS if None in findings.values() else None)
+            with self.liveness.turn(_STUCK_SECONDS):
+                state = await self.incidents.current()
+                for source in sources:
+                    await source.catch_up()
+                now = (await self.log.head(INCIDENTS)).now
+                changes = ChangeWaiter(*sources)
+                findings = await self.check.findings(state, now)
+                review = partial(rules.review, findings=findings)
+                outcome = await self.runner.execute(self.incidents, INCIDENTS_SUBJECT, review)
+            if not outcome.events:
+                seconds = _UNDECIDED_SECONDS if None in findings.values() else idle
+                await (changes.wait(seconds) if sources else asyncio.sleep(seconds))
                 await asyncio.sleep(_PAUSE_SECONDS)

@@ -1,10 +1,16 @@
-"""Incidents, and silencing a bot's alerts."""
+"""Incidents, silencing a bot's alerts, and testing the targets."""
 
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
+from ...adapters.notifications import Receipts, Target
+from ...core.errors import Failed, Unavailable
 from ...core.log.inputs import NO_BOOLEAN, Instant
 from ...events.fleet import BotId, bot_subject
 from ...events.incidents import INCIDENTS_SUBJECT, Kind
@@ -13,6 +19,7 @@ from ...projections.fleet.registry import BotRegistry
 from ...projections.incidents import tables
 from ...projections.incidents.registry import IncidentRegistry
 from ...projections.incidents.tables import IncidentFilter, Status
+from ...projections.incidents.targets import TargetHealth
 from ...rules import fleet
 from ...rules.incidents import incidents
 from ..access import ADMIN
@@ -24,11 +31,13 @@ from .fleet.bots import MISSING, STORED, existing_bot
 
 routes = Routes("Incidents")
 
+TEST_SECONDS = 10
+
 
 class Incident(BaseModel):
     id: int
     kind: Kind
-    bot_id: str = Field(description="For a dead letter, the signal's source")
+    bot_id: str = Field(description="For a dead letter, the signal's source. Empty for platform")
     summary: str
     status: Status
     opened_at: Instant
@@ -115,3 +124,40 @@ async def unmute_bot(plane: Plane, principal: Principal, bot_id: BotId) -> Mute:
         lambda bot: fleet.unmute(bot, bot_id, principal.name),
     )
     return Mute(bot_id=bot_id, muted=False, until=None)
+
+
+@dataclass(frozen=True)
+class AlertsContext:
+    targets: Sequence[Target]
+    health: TargetHealth
+    link: str
+
+
+class TargetResult(BaseModel):
+    target: str = Field(description="Its place and scheme, such as 1:slack")
+    delivered: bool = Field(description="Whether every one of its recipients took the message")
+    reason: str | None
+
+
+class TargetResults(BaseModel):
+    results: list[TargetResult]
+
+
+@routes("POST", "/api/v1/alerts/test", access=ADMIN)
+async def test_alerts(plane: Plane) -> TargetResults:
+    """Send a message to every target at once, and say what came of each. None is tried again."""
+    alerts = plane[AlertsContext]
+    return TargetResults(results=await asyncio.gather(*(_test(alerts, t) for t in alerts.targets)))
+
+
+async def _test(alerts: AlertsContext, target: Target) -> TargetResult:
+    body = f"This is a test. Alerts reach you through the target {target.name}.\n\n{alerts.link}"
+    receipts, reason = Receipts(), None
+    try:
+        await target.send("botplane: test", body.strip(), "success", receipts, TEST_SECONDS)
+    except Failed as failure:
+        reason = failure.message
+    if receipts.reached or reason is None:
+        with suppress(Unavailable):
+            await alerts.health.note(target.digest, taking=True)
+    return TargetResult(target=target.name, delivered=reason is None, reason=reason)

@@ -26,6 +26,9 @@ class Delivery:
     attempt: str | None = None
     """The one that is under way."""
     failures: int = 0
+    failed_at: datetime | None = None
+    settled: frozenset[str] = frozenset()
+    """Digests of the recipients that have it, or have refused it for good."""
 
 
 @dataclass
@@ -40,6 +43,8 @@ class OpenIncidents:
     outboxes: defaultdict[str, dict[int, Delivery]] = field(
         default_factory=lambda: defaultdict(dict)
     )
+    delivered_at: dict[str, datetime] = field(default_factory=dict)
+    """When each target last took an alert."""
 
     def apply(self, event: Event, time: datetime) -> None:
         match event:
@@ -55,7 +60,7 @@ class OpenIncidents:
             case AlertComposed():
                 self._compose(event, time)
             case incidents.DeliveryEvent() if event.alert_id in self.outboxes[event.target]:
-                self._deliver(event, self.outboxes[event.target])
+                self._deliver(event, time)
 
     def _compose(self, alert: AlertComposed, time: datetime) -> None:
         self.last_alert_id = alert.alert_id
@@ -66,11 +71,16 @@ class OpenIncidents:
         for target in alert.targets:
             self.outboxes[target][alert.alert_id] = Delivery(alert, time)
 
-    def _deliver(self, event: incidents.DeliveryEvent, outbox: dict[int, Delivery]) -> None:
+    def _deliver(self, event: incidents.DeliveryEvent, time: datetime) -> None:
+        outbox = self.outboxes[event.target]
         delivery = outbox[event.alert_id]
         if isinstance(event, incidents.AlertDispatched):
             delivery.attempt = event.attempt
         elif isinstance(event, incidents.AlertFailed) and not event.final:
             delivery.attempt, delivery.failures = None, delivery.failures + 1
+            delivery.failed_at = time
+            delivery.settled |= frozenset(event.settled or ())
         else:
             del outbox[event.alert_id]
+            if isinstance(event, incidents.AlertDelivered):
+                self.delivered_at[event.target] = time

@@ -1,6 +1,6 @@
 """Rules for alerts: when there is something to say, what it is, and whether to try again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -15,7 +15,11 @@ WORTH_SENDING = timedelta(hours=1)
 
 _MAX_INCIDENTS = 20_000
 _MAX_LINES = 15
-_MAX_LINE = 200
+_MAX_LINE = 500
+_MIN_LINE = 120
+_MAX_BODY = 1800
+"""Discord takes 2,000 characters, with the title and whatever is escaped."""
+_LONGEST_RETRY_SECONDS = 300
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Unsent:
     def of(cls, state: OpenIncidents, muted: Callable[[str], bool]) -> "Unsent":
         unseen = [incident for incident in state.unresolved.values() if not incident.acknowledged]
         audible = [incident for incident in unseen if not muted(incident.opened.bot_id)]
+        audible.sort(key=lambda incident: incident.opened.kind != "platform")  # so it is named
         return cls(
             [incident for incident in audible if not incident.told_at],
             [incident for incident in audible if incident.told_at],
@@ -79,10 +84,36 @@ def compose(
         reminded=_ids(reminded),
         resolved=_ids(recovered),
         title="botplane: " + ", ".join(_count(len(lines), h) for h, lines in sections.items()),
-        body="\n\n".join([*map(_section, sections, sections.values()), policy.link]).strip(),
+        body=_body(sections, policy.link),
         targets=list(policy.targets) if sections else [],
     )
     return [alert]
+
+
+def next_delivery(
+    state: OpenIncidents, target: str, started: datetime
+) -> tuple[Delivery, datetime] | None:
+    """Which of a target's alerts to try next, and when. A new one waits for no retry's pause.
+
+    The oldest gets a try before any other, and a success ends every pause, so a target that comes
+    back gets its alerts in order. So does the start of the sender, at `started`.
+    """
+    if not (waiting := list(state.outboxes[target].values())):
+        return None
+    hopeful_at = max(started, state.delivered_at.get(target, started))
+
+    def due(delivery: Delivery) -> datetime:
+        if delivery.failed_at is None:
+            return delivery.composed_at
+        if delivery.failed_at < hopeful_at:
+            return hopeful_at
+        pause = min(2 ** (delivery.failures - 1), _LONGEST_RETRY_SECONDS)
+        return delivery.failed_at + timedelta(seconds=pause)
+
+    oldest = waiting[0]
+    chosen = min(waiting, key=lambda delivery: (delivery.failed_at is not None, due(delivery)))
+    oldest_had_a_try = oldest.failed_at is None or oldest.failed_at >= due(chosen)
+    return chosen if oldest_had_a_try else oldest, due(chosen)
 
 
 def dispatch(state: OpenIncidents, alert_id: int, target: str, attempt: str) -> list[Event]:
@@ -105,8 +136,13 @@ def reason_to_give_up(
     return None
 
 
-def fail(alert_id: int, target: str, reason: str, *, final: bool) -> list[Event]:
-    return [AlertFailed(alert_id=alert_id, target=target, reason=reason, final=final)]
+def fail(
+    alert_id: int, target: str, reason: str, *, final: bool, settled: Collection[str] = ()
+) -> list[Event]:
+    left_out = sorted(settled) if settled and not final else None
+    return [
+        AlertFailed(alert_id=alert_id, target=target, reason=reason, final=final, settled=left_out)
+    ]
 
 
 def _ids(incidents: Sequence[IncidentState]) -> list[int]:
@@ -118,8 +154,23 @@ def _count(number: int, heading: str) -> str:
     return f"{number} new {incidents}" if heading == "new" else f"{number} {incidents} {heading}"
 
 
-def _section(heading: str, lines: Sequence[str]) -> str:
-    shown = [f"- {printable(line[:_MAX_LINE])}" for line in lines[:_MAX_LINES]]
-    if len(lines) > _MAX_LINES:
-        shown.append(f"- and {len(lines) - _MAX_LINES} more")
+def _body(sections: Mapping[str, Sequence[str]], link: str) -> str:
+    """To fit, its lines are cut shorter, and then fewer are shown."""
+    shorter = [(_MAX_LINES, width) for width in range(_MAX_LINE, _MIN_LINE, -20)]
+    fewer = [(most, _MIN_LINE) for most in range(_MAX_LINES, 0, -1)]
+    for most, width in shorter + fewer:
+        parts = [_section(heading, lines, most, width) for heading, lines in sections.items()]
+        if len(body := "\n\n".join([*parts, link]).strip()) <= _MAX_BODY:
+            break
+    return body
+
+
+def _section(heading: str, lines: Sequence[str], most: int, width: int) -> str:
+    shown = [f"- {_cut(printable(line), width)}" for line in lines[:most]]
+    if len(lines) > most:
+        shown.append(f"- and {len(lines) - most} more")
     return "\n".join([f"{heading.capitalize()}:", *shown])
+
+
+def _cut(line: str, width: int) -> str:
+    return line if len(line) <= width else line[: width - 1] + "…"

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ..errors import CannotRun
-from . import backups, roles, users
+from . import alerts, backups, roles, users
 from .options import AsJson, DataDir
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
 app.add_typer(roles.app)
 app.add_typer(backups.app)
 app.add_typer(users.app, name="user")
+app.add_typer(alerts.app, name="alerts")
 
 
 def _print_version(asked: bool) -> None:
