@@ -349,23 +349,36 @@ MOVED: dict[str, dict[str, str]] = {
 }
 
 _PREFIX = "botplane."
+_PARENTS = {name.rpartition(".")[0] for name in MOVED}
+
+_patched: dict[tuple[str, str], Any] = {}
+"""What a place held before it was set through its old name."""
 
 
 def _module(name: str) -> ModuleType:
     return importlib.import_module(_PREFIX + name)
 
 
+def _short(module: ModuleType) -> str:
+    return module.__name__.partition(".")[2]
+
+
 def _new_place(module: str, name: str) -> tuple[str, str]:
-    elsewhere, _, name = MOVED[module].get(name, name).rpartition(":")
-    return elsewhere or MOVED[module].get("*", module), name
+    moved = MOVED.get(module, {})
+    elsewhere, _, name = moved.get(name, name).rpartition(":")
+    return elsewhere or moved.get("*", module), name
+
+
+def _forwarded(module: ModuleType, name: str) -> tuple[str, str] | None:
+    place = _new_place(_short(module), name)
+    return None if name.startswith("__") or place == (_short(module), name) else place
 
 
 class _OldModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
-        old = self.__name__.removeprefix(_PREFIX)
-        if f"{old}.{name}" in MOVED:
-            return _module(f"{old}.{name}")
-        if name == "__all__":
+        if (submodule := f"{_short(self)}.{name}".lstrip(".")) in MOVED:
+            return _module(submodule)
+        if name == "__all__" and _short(self) in MOVED:
             return [each for each in dir(self) if not each.startswith("_")]
         if (place := _forwarded(self, name)) and hasattr(home := _module(place[0]), place[1]):
             return getattr(home, place[1])
@@ -374,39 +387,42 @@ class _OldModule(ModuleType):
     def __setattr__(self, name: str, value: Any) -> None:
         is_submodule = getattr(value, "__name__", "") == f"{self.__name__}.{name}"
         if not (is_submodule or name in vars(self)) and (place := _forwarded(self, name)):
-            setattr(_module(place[0]), place[1], value)
+            if hasattr(home := _module(place[0]), place[1]):
+                _patched.setdefault(place, getattr(home, place[1]))
+            setattr(home, place[1], value)
         else:
             super().__setattr__(name, value)
 
     def __delattr__(self, name: str) -> None:
-        if name not in vars(self) and (place := _forwarded(self, name)):
-            delattr(_module(place[0]), place[1])
-        else:
+        """Mocks undo themselves in this way, since the name was not the module's own."""
+        if name in vars(self) or not (place := _forwarded(self, name)):
             super().__delattr__(name)
+        elif place in _patched:
+            setattr(_module(place[0]), place[1], _patched.pop(place))
+        else:
+            delattr(_module(place[0]), place[1])
 
     def __dir__(self) -> list[str]:
-        moved = MOVED[self.__name__.removeprefix(_PREFIX)]
+        moved = MOVED.get(_short(self), {})
         names = {*vars(self), *(vars(_module(moved["*"])) if "*" in moved else ())}
         return sorted(names | {name for name in moved if name.isidentifier()})
 
 
-def _forwarded(module: ModuleType, name: str) -> tuple[str, str] | None:
-    old = module.__name__.removeprefix(_PREFIX)
-    place = _new_place(old, name)
-    return None if name.startswith("__") or place == (old, name) else place
+class _OldMember:
+    def __init__(self, new: str) -> None:
+        self._module, _, self._name = new.rpartition(":")
 
-
-def _old_member(new: str) -> property:
-    if ":" not in new:
-        return property(lambda self: getattr(self, new), lambda self, to: setattr(self, new, to))
-    module, _, path = new.partition(":")
-    kind, _, member = path.partition(".")
-
-    def look_up(plane: Any) -> Any:
-        component = plane[getattr(_module(module), kind)]
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return self if self._module else getattr(owner, self._name, self)
+        if not self._module:
+            return getattr(instance, self._name)
+        kind, _, member = self._name.partition(".")
+        component = instance[getattr(_module(self._module), kind)]
         return getattr(component, member) if member else component
 
-    return property(look_up)
+    def __set__(self, instance: Any, value: Any) -> None:
+        setattr(instance, self._name, value)
 
 
 class _Importer:
@@ -425,12 +441,11 @@ class _Importer:
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
         name = fullname.removeprefix(_PREFIX)
-        if name == fullname or not (name in MOVED or name in self._members):
+        if name == fullname or not (name in MOVED or name in _PARENTS or name in self._members):
             return None
         spec = PathFinder.find_spec(fullname, path)
         if spec is None or spec.loader is None:  # the latter is a folder of leftover bytecode
-            is_package = any(each.startswith(f"{name}.") for each in MOVED)
-            return ModuleSpec(fullname, self, is_package=is_package)  # type: ignore[arg-type]
+            return ModuleSpec(fullname, self, is_package=name in _PARENTS)  # type: ignore[arg-type]
         load = spec.loader.exec_module
 
         def load_with_old_names(module: ModuleType) -> None:
@@ -444,12 +459,14 @@ class _Importer:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        name = module.__name__.removeprefix(_PREFIX)
+        name = _short(module)
         for kind, member, new in self._members.get(name, ()):
-            setattr(getattr(module, kind), member, _old_member(new))
-        if name in MOVED:
+            setattr(getattr(module, kind), member, _OldMember(new))
+        if name in MOVED or name in _PARENTS:
             module.__class__ = _OldModule
 
 
 def install() -> None:
-    sys.meta_path.insert(0, _Importer())
+    if not any(isinstance(finder, _Importer) for finder in sys.meta_path):
+        sys.meta_path.insert(0, importer := _Importer())
+        importer.exec_module(sys.modules[__package__])

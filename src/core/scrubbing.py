@@ -12,7 +12,7 @@ MAX_LINE = 500
 _RUN, _END = 12, 8
 """So many characters in a row give a secret away: from anywhere in it, and from one of its ends."""
 _SHORT = 6
-"""A shorter one, such as a local server's key "none", may be a part of any word."""
+"""A shorter secret may be a part of any word. So may a key under `_END`, such as "ollama"."""
 
 _WORD = re.compile(r"[\w*•….-]+")
 _MASK = re.compile(r"[*•…]+|\.{2,}")
@@ -33,13 +33,15 @@ _AFTER_PATH = re.compile(r"(?<!\w)/[^\s?#]*(?:[?#](\S+))?")
 _PARAMETERS = re.compile(r"(?:[?#]|(?<!\b[A-Z])&)([\w.%\[\]-]+=\S+)")  # but not P&L=3
 _CLOSING = "'\")]}>,.;:"
 
-Secrets = str | Iterable[str]
+
+def scrub(text: str, key: str) -> str:
+    """For an API key, of which providers also echo the ends and a masked form."""
+    return _replaced(text, _echoes_of_keys(text, {key} - {""}), HIDDEN)
 
 
-def scrub(text: str, key: Secrets, *, mark: str = HIDDEN, public: str = "") -> str:
-    """`key` is one secret or several. `public` is no secret, though one may contain it."""
-    secrets = ({key} if isinstance(key, str) else set(key)) - {""}
-    return _replaced(text, _echoes(text, secrets, public), mark)
+def hide(text: str, secrets: Iterable[str], *, mark: str, public: str) -> str:
+    """For any values. `public` is no secret, though one may contain it."""
+    return _replaced(text, _echoes(text, set(secrets) - {""}, public), mark)
 
 
 def mask(text: str, secrets: Iterable[str]) -> str:
@@ -47,7 +49,8 @@ def mask(text: str, secrets: Iterable[str]) -> str:
     `secrets` however they are escaped. Mask first, and cut afterwards."""
     real = (secret for secret in secrets if not _SWITCH.fullmatch(secret))
     spellings = {spelling for secret in real for spelling in _spellings(secret)}
-    return _replaced(text, [*_url_parts(text), *_echoes(text, spellings, "https://")], MASKED)
+    echoes = (*_echoes(text, spellings, ""), *_echoes_of_keys(text, spellings, "https://"))
+    return _replaced(text, [*_url_parts(text), *echoes], MASKED)
 
 
 def secrets_in(environment: Mapping[str, str]) -> set[str]:
@@ -70,7 +73,7 @@ def without_whole(text: str, key: str) -> str:
     return text.replace(key, HIDDEN) if len(key) >= _RUN else text
 
 
-def one_line(text: str, key: Secrets, limit: int = MAX_LINE) -> str:
+def one_line(text: str, key: str, limit: int = MAX_LINE) -> str:
     """Scrubbed first and cut afterwards, since a cut could leave a stub too short to recognise."""
     line = scrub(_UNPRINTABLE.sub(" ", text).strip(), key)
     return line if len(line) <= limit else line[: limit - 1] + "…"
@@ -102,21 +105,33 @@ def _spellings(secret: str) -> set[str]:
 
 
 def _echoes(text: str, secrets: set[str], public: str) -> Iterator[tuple[int, int]]:
-    yield from (word.span() for word in _WORD.finditer(text) if _is_masked(word[0], secrets))
     for secret in secrets:
-        yield from _spans(text, secret, public)
+        if len(secret) >= _RUN:
+            shorter, longer = sorted((text, secret), key=len)
+            runs = (shorter[start : start + _RUN] for start in range(len(shorter) - _RUN + 1))
+            yield from _places(text, {run for run in runs if run in longer and run not in public})
+        elif len(secret) >= _SHORT:
+            yield from _places(text, [secret])
+        elif secret in text:
+            before = r"(?<!\w)" if re.match(r"\w", secret[0]) else ""
+            after = r"(?!\w)" if re.match(r"\w", secret[-1]) else ""
+            yield from (m.span() for m in re.finditer(before + re.escape(secret) + after, text))
 
 
-def _spans(text: str, secret: str, public: str) -> Iterator[tuple[int, int]]:
-    if len(secret) < _SHORT and secret in text:
-        yield from (m.span() for m in re.finditer(rf"(?<!\w){re.escape(secret)}(?!\w)", text))
-        return
-    pieces = {secret}
-    if len(secret) >= _RUN:
-        shorter, longer = sorted((text, secret), key=len)
-        runs = (shorter[start : start + _RUN] for start in range(len(shorter) - _RUN + 1))
-        ends = (end for size in range(_END, _RUN) for end in (secret[:size], secret[-size:]))
-        pieces = {piece for piece in (*runs, *ends) if piece in longer and piece not in public}
+def _echoes_of_keys(text: str, keys: set[str], public: str = "") -> Iterator[tuple[int, int]]:
+    yield from (word.span() for word in _WORD.finditer(text) if _is_masked(word[0], keys))
+    for key in keys:
+        if len(key) < _END:
+            yield from (
+                m.span() for m in re.finditer(rf"(?<![\w-]){re.escape(key)}(?![\w-])", text)
+            )
+            continue
+        yield from _echoes(text, {key}, public)
+        ends = (end for size in range(_END, _RUN) for end in (key[:size], key[-size:]))
+        yield from _places(text, (end for end in ends if len(key) >= _RUN and end not in public))
+
+
+def _places(text: str, pieces: Iterable[str]) -> Iterator[tuple[int, int]]:
     for piece in pieces:
         start = -1
         while (start := text.find(piece, start + 1)) >= 0:

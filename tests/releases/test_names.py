@@ -59,12 +59,29 @@ def test_every_module_name_and_member_is_still_there():
         "a, b = Shelf, shared.SharedValues",
         "import botplane.commands.fleet; from botplane.rules import fleet;"
         "a, b = type(fleet), type(botplane)",
+        "import botplane.http.plane; a, b = botplane.commands.runner.Commands, "
+        "botplane.core.log.runner.RuleRunner",
+        "import botplane.events.fleet as fleet, botplane;"
+        "a, b = botplane.events.base.Event, fleet.Event",
+        "from botplane.events.log import Log; a, b = Log.patiently, Log.retrying",
+        "from unittest import mock; from botplane.core.log import snapshots; a = snapshots.take\n"
+        "with mock.patch('botplane.events.snapshots.take', 7): assert snapshots.take == 7\n"
+        "b = snapshots.take",
         "from botplane.events import reader; from botplane.core.log import reader as new;"
         "reader.IDLE_SECONDS = a = 0.5; b = new.IDLE_SECONDS",
     ],
 )
 def test_an_old_name_is_the_new_thing_itself(program):
     subprocess.run([sys.executable, "-W", "error", "-c", f"{program}; assert a is b"], check=True)
+
+
+def test_each_old_name_leads_where_the_table_says():
+    """A new import in a module that has stayed could take the place of one."""
+    for old, moved in MOVED.items():
+        for name in filter(str.isidentifier, moved):
+            home, _, new = moved[name].rpartition(":")
+            home = importlib.import_module(f"botplane.{home or moved.get('*', old)}")
+            assert getattr(importlib.import_module(f"botplane.{old}"), name) is getattr(home, new)
 
 
 def test_a_name_that_never_was_is_still_an_error():

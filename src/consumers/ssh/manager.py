@@ -1,7 +1,7 @@
 """Claims the connections that nobody holds, keeps them, and answers requests about them.
 
 A claim names a worker, and holds for as long as that worker's own lease does. A worker that cannot
-renew it in time closes all its connections, before another may take over.
+renew it closes all its connections, before another may take over.
 """
 
 import asyncio
@@ -57,7 +57,7 @@ class LinkManager:
             while not lost.is_set():
                 changes = ChangeWaiter(self._instances, self._repository.setups)
                 if self._wanted():
-                    await holding(self._present, partial(self._keep_links, lost))
+                    await holding(self._present, partial(self._keep_links, lost), exclusive=False)
                 else:
                     await first_of(changes.wait(), lost.wait())
         raise Unavailable("The connection to NATS was lost")

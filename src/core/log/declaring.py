@@ -18,7 +18,8 @@ LONG_AGO = "1970-01-01T00:00:00Z"
 
 SETTLE_SECONDS = 0.25
 _SUBJECTS_TAKEN = 10065
-_UNSETTLED = (10005, 10008, 10058, 10118)  # too few peers, no leader, just created, offline
+FORMING = (10005, 10008)  # too few peers, no leader
+_UNSETTLED = (*FORMING, 10058, 10118)  # just created, offline
 
 
 def is_unsettled(error: BaseException) -> bool:

@@ -35,9 +35,16 @@ class _Taken(Unavailable):
         super().__init__("Another process holds the lease")
 
 
-async def holding(claim: Claim, work: Callable[[], Awaitable[None]]) -> None:
-    """Wait for the lease, and run `work`. If the lease is lost, cancel it and raise."""
-    keeping = asyncio.create_task(_keep(claim, await _acquire(claim)))
+async def holding(
+    claim: Claim, work: Callable[[], Awaitable[None]], *, exclusive: bool = True
+) -> None:
+    """Wait for the lease, and run `work`. If the lease is lost, cancel it and raise.
+
+    One that is not `exclusive` is this process's own, which no other can take. So it is lost if
+    a renewal fails, but not if one is merely late.
+    """
+    until = await _acquire(claim)
+    keeping = asyncio.create_task(_keep(claim, until) if exclusive else _keep_own(claim))
     working = asyncio.ensure_future(work())
     try:
         await asyncio.wait([keeping, working], return_when=asyncio.FIRST_COMPLETED)
@@ -69,6 +76,12 @@ async def _keep(claim: Claim, until: float) -> None:
                 except Unavailable:
                     pause = _RETRY_SECONDS
     raise Unavailable("A lease could not be renewed in time")
+
+
+async def _keep_own(claim: Claim) -> None:
+    while True:
+        await asyncio.sleep(_RENEW_SECONDS)
+        await claim(LEASE_SECONDS)
 
 
 async def _renew(claim: Claim) -> float:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..errors import LogUnavailable
-from .connection import NO_SUCH_STREAM, Connection, Json, NoAnswer, read_reply, unless
-from .declaring import SETTLE_SECONDS, is_unsettled
+from .connection import NO_SUCH_STREAM, Connection, Json, NatsRefused, NoAnswer, read_reply, unless
+from .declaring import FORMING, SETTLE_SECONDS
 from .frames import status_of
 
 _CHUNK_BYTES = 64 * 1024
@@ -64,8 +64,8 @@ async def call(connection: Connection, api: str, **arguments: Any) -> Json:
     while True:
         try:
             return await connection.api(api, _PATIENCE_SECONDS, **arguments)
-        except LogUnavailable as error:
-            if not is_unsettled(error) or time.monotonic() > deadline:
+        except NatsRefused as refusal:
+            if refusal.code not in FORMING or time.monotonic() > deadline:
                 raise
         await asyncio.sleep(SETTLE_SECONDS)
 

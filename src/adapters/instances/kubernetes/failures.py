@@ -6,8 +6,8 @@ from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ....core import scrubbing
 from ....core.errors import Failed
-from ....core.scrubbing import one_line, scrub
 from ..orchestrator import DesiredState
 from .labels import Manifest
 
@@ -73,9 +73,11 @@ def reported(desired: DesiredState | None = None) -> Iterator[None]:
 
 def safe_line(text: str, desired: DesiredState | None) -> str:
     if desired:
-        hidden = scrub(text[:_EXAMINED], _secrets_of(desired), mark=HIDDEN, public=desired.name)
+        hidden = scrubbing.hide(
+            text[:_EXAMINED], _secrets_of(desired), mark=HIDDEN, public=desired.name
+        )
         text = hidden if len(text) <= _EXAMINED else hidden[:-_STUB]
-    return one_line(text, ())
+    return scrubbing.one_line(text, "")
 
 
 def _secrets_of(desired: DesiredState) -> Iterator[str]:
