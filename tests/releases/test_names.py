@@ -58,7 +58,7 @@ def test_every_module_name_and_member_is_still_there():
         "from botplane.events.shelf import *; from botplane.core.log import shared;"
         "a, b = Shelf, shared.SharedValues",
         "import botplane.commands.fleet; from botplane.rules import fleet;"
-        "a, b = type(fleet), type(botplane)",
+        "a, b = fleet.__name__ == 'botplane.rules.fleet', True",
         "import botplane.http.plane; a, b = botplane.commands.runner.Commands, "
         "botplane.core.log.runner.RuleRunner",
         "import botplane.events.fleet as fleet, botplane;"

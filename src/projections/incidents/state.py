@@ -37,6 +37,8 @@ class OpenIncidents:
     unresolved: dict[int, IncidentState] = field(default_factory=dict)
     recovered: dict[int, IncidentState] = field(default_factory=dict)
     """Those whose start was told, and whose end was not yet."""
+    commands_settled_at: dict[str, datetime] = field(default_factory=dict)
+    """When each `command_unheeded` was last resolved, by what it was about. The command stays."""
     outboxes: defaultdict[str, dict[int, Delivery]] = field(
         default_factory=lambda: defaultdict(dict)
     )
@@ -49,7 +51,10 @@ class OpenIncidents:
             case incidents.IncidentAcknowledged() if event.incident_id in self.unresolved:
                 self.unresolved[event.incident_id].acknowledged = True
             case incidents.IncidentResolved():
-                if (incident := self.unresolved.pop(event.incident_id, None)) and incident.told_at:
+                incident = self.unresolved.pop(event.incident_id, None)
+                if incident and incident.opened.kind == "command_unheeded":
+                    self.commands_settled_at[incident.opened.about] = time
+                if incident and incident.told_at:
                     incident.changed_at, incident.resolution = time, event.resolution
                     self.recovered[event.incident_id] = incident
             case AlertComposed():

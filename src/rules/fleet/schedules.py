@@ -1,5 +1,6 @@
 """Rules for a bot's schedule."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
@@ -12,6 +13,7 @@ from ...core.log.events import Event
 from ...core.log.inputs import NO_BOOLEAN
 from ...events import fleet
 from ...events.fleet import Label, Schedule
+from ...projections.commands.state import RecentCommand
 from ...projections.fleet.state import BotState
 from .bots import require
 
@@ -96,12 +98,13 @@ def delete(bot: BotState, bot_id: str) -> list[Event]:
     return [fleet.BotScheduled(bot_id=bot_id, schedule=None)]
 
 
-def follow_commands(
-    bot: BotState, bot_id: str, stopped_at: datetime | None, started_at: datetime | None
-) -> list[Event]:
-    """Given when an operator's last STOP was completed, and when the last START was sent."""
+def follow_commands(bot: BotState, bot_id: str, commands: Sequence[RecentCommand]) -> list[Event]:
+    """Given its recent STOP, START and RESTART commands."""
     if bot.scheduled_at is None:
         return []
+    stops = (c.answered_at for c in commands if c.type == "STOP" and c.answer == "COMPLETED")
+    stopped_at = max(filter(None, stops), default=None)
+    started_at = max((c.stored_at for c in commands if c.type != "STOP"), default=None)
     if bot.suspended_at:
         resumes = started_at and stopped_at and started_at > stopped_at
         return [fleet.BotScheduleResumed(bot_id=bot_id)] if resumes else []

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 
 from ...core.errors import NotFound
 from ...core.log.events import Event
@@ -18,6 +19,8 @@ IncidentKey = tuple[Kind, str]
 class Firing:
     bot_id: str
     summary: str
+    failed_at: datetime | None = None
+    """For a command. One that failed before its incident was last resolved opens no other."""
 
 
 @dataclass(frozen=True)
@@ -60,11 +63,10 @@ def review(state: OpenIncidents, findings: Mapping[IncidentKey, Finding]) -> lis
     known, last_id = unresolved(state), state.last_incident_id
     for (kind, about), finding in findings.items():
         incident = known.get((kind, about))
-        if isinstance(finding, Firing) and not incident:
+        if isinstance(finding, Firing) and not (incident or _is_settled(state, about, finding)):
             last_id += 1
-            events.append(
-                IncidentOpened(incident_id=last_id, kind=kind, about=about, **vars(finding))
-            )
+            what = {"bot_id": finding.bot_id, "about": about, "summary": finding.summary}
+            events.append(IncidentOpened(incident_id=last_id, kind=kind, **what))
         elif isinstance(finding, Resolved) and incident:
             which = {"incident_id": incident.incident_id, "bot_id": incident.bot_id}
             events.append(IncidentResolved(**which, resolution=finding.resolution))
@@ -78,4 +80,16 @@ def acknowledge(state: OpenIncidents, incident_id: int, by: str) -> list[Event]:
         raise NoSuchIncident
     if (incident := state.unresolved.get(incident_id)) is None or incident.acknowledged:
         return []
-    return [IncidentAcknowledged(incident_id=incident_id, bot_id=incident.opened.bot_id, by=by)]
+    bot_id = incident.opened.bot_id
+    events: list[Event] = [IncidentAcknowledged(incident_id=incident_id, bot_id=bot_id, by=by)]
+    if incident.opened.kind == "command_unheeded":  # which may never end by itself
+        resolution = f"{by} has seen to it: {incident.opened.summary}"
+        events.append(
+            IncidentResolved(incident_id=incident_id, bot_id=bot_id, resolution=resolution)
+        )
+    return events
+
+
+def _is_settled(state: OpenIncidents, about: str, finding: Firing) -> bool:
+    settled_at = state.commands_settled_at.get(about)
+    return bool(finding.failed_at and settled_at and finding.failed_at <= settled_at)

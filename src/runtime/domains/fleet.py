@@ -1,12 +1,15 @@
 """Bots, their heartbeats and keys, and the watchdog."""
 
 from datetime import timedelta
+from functools import partial
 
 from ...consumers.fleet.garbage import GarbageGuard
+from ...consumers.fleet.schedules import follow_commands
 from ...consumers.fleet.watchdog import Watchdog
 from ...events.fleet import FLEET, HEARTBEATS
 from ...http.routes import fleet as routes
 from ...http.routes.fleet.context import FleetContext
+from ...projections.commands.recent import RecentCommands
 from ...projections.fleet import tables
 from ...projections.fleet.registry import BotRegistry
 from ...projections.instances.registry import InstanceRegistry
@@ -24,6 +27,8 @@ def work(process: Process) -> None:
     stale_after = timedelta(seconds=process.settings.stale_after_seconds)
     watchdog = Watchdog(log, runner, bots, process[InstanceRegistry], garbage, stale_after)
     process.add(watchdog)
+    suspending = partial(follow_commands, runner, bots, process[RecentCommands])
+    process.services.start("schedule suspension", suspending)
     process.services.start("garbage guard", garbage.run)
     process.services.start("watchdog", watchdog.follow)
     process.services.start("watchdog sweep", watchdog.sweep)

@@ -4,13 +4,16 @@ from datetime import timedelta
 from functools import partial
 
 from ...adapters.notifications import Target
+from ...consumers.fleet.watchdog import Watchdog
 from ...consumers.incidents.checks.bots import BotCheck
+from ...consumers.incidents.checks.commands import CommandCheck
 from ...consumers.incidents.checks.dead_letters import DeadLetterCheck
 from ...consumers.incidents.checks.ssh import SshCheck
 from ...consumers.incidents.detector import Check, IncidentDetector
 from ...consumers.incidents.sender import AlertSender, deliveries_counter
 from ...events.incidents import INCIDENTS
 from ...http.routes.incidents import routes
+from ...projections.commands.recent import RecentCommands
 from ...projections.fleet.registry import BotRegistry
 from ...projections.incidents import tables
 from ...projections.incidents.registry import IncidentRegistry
@@ -40,6 +43,15 @@ def _checks(process: Process, window: timedelta) -> list[Check]:
     stale_after = timedelta(seconds=process.settings.stale_after_seconds)
     return [
         BotCheck(bots, instances, stale_after, steady_after=window * _STEADY_WINDOWS),
+        CommandCheck(
+            log=process.log,
+            commands=process[RecentCommands],
+            bots=bots,
+            instances=instances,
+            incidents=process[IncidentRegistry],
+            last_heard=process[Watchdog].last_heard,
+            grace=timedelta(seconds=process.settings.stop_grace_seconds),
+        ),
         SshCheck(instances, process[SshRepository]),
         DeadLetterCheck(process.follow("dead letters", OpenDeadLetters(process.log))),
     ]

@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import PlainTextResponse, Response
 
 from ....core.log.inputs import AS_LOWER
-from ....core.scrubbing import without_whole
+from ....core.scrubbing import mask
 from ....events.fleet import MAX_MESSAGE_BYTES, PING, BotId, Heartbeat, heartbeat_subject
 from ...access import PING_TOKEN
 from ...endpoint import Routes
@@ -55,7 +55,7 @@ async def ping_outcome(
     heartbeat = Heartbeat(
         bot_id=bot_id,
         status=None if outcome in ("start", "0") else "FAILED",
-        message=without_whole(await _start_of_body(request), token),
+        message=mask(await _start_of_body(request), [token]),
         ping=outcome,
     )
     await plane.log.publish(heartbeat_subject(bot_id), heartbeat.encode())

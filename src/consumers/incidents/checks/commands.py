@@ -1,0 +1,71 @@
+"""Urgent commands that expired, failed, or did not have their effect."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+from ....core.log.log import Log
+from ....core.projecting.memory import Follower
+from ....events.commands import COMMANDS
+from ....projections.commands.recent import RecentCommands
+from ....projections.fleet.health import Heard
+from ....projections.fleet.registry import BotRegistry
+from ....projections.incidents.registry import IncidentRegistry
+from ....projections.incidents.state import OpenIncidents
+from ....projections.instances.registry import InstanceRegistry
+from ....rules.incidents import commands as rules
+from ....rules.incidents.incidents import Finding, Findings, Firing, Resolved
+
+
+@dataclass
+class CommandCheck:
+    log: Log
+    commands: RecentCommands
+    bots: BotRegistry
+    instances: InstanceRegistry
+    incidents: IncidentRegistry
+    last_heard: Callable[[str], Heard | None]
+    grace: timedelta
+    _position: int = 0
+    _watched: set[str] = field(default_factory=set)
+    """The bots with a command that has gone wrong, or still may."""
+
+    @property
+    def sources(self) -> Sequence[Follower]:
+        return self.commands, self.bots, self.instances, self.incidents
+
+    async def findings(self, incidents: OpenIncidents, now: datetime) -> Findings:
+        upgraded_at = (await self.log.head(COMMANDS)).upgraded_at
+        position, self._position = self._position, self.commands.position
+        changed = self.commands.changed_since(position if position <= self._position else 0)
+        already = {
+            incident.opened.about: incident
+            for incident in incidents.unresolved.values()
+            if incident.opened.kind == "command_unheeded"
+        }
+        bot_ids = {*self._watched, *changed, *(each.opened.bot_id for each in already.values())}
+        instances = {each.name: each for each in self.instances.latest.by_id.values()}
+        findings: Findings = {}
+        self._watched = set()
+        for bot_id in sorted(bot_ids):
+            bot, heard = self.bots.of(bot_id), self.last_heard(bot_id)
+            starts = self.commands.of(bot_id, bot.life, "START", "RESTART")
+            started_at = starts[-1].stored_at if starts else None
+            for type in rules.URGENT:
+                commands = self.commands.of(bot_id, bot.life, type)
+                if not (commands or f"{type} {bot_id}" in already):
+                    continue
+                about = f"{type} {bot_id}"
+                subject = rules.Commanded(
+                    bot_id, bot, heard, instances.get(bot_id), type, commands, started_at
+                )
+                if incident := already.get(about):
+                    standing = Firing(bot_id, incident.opened.summary, incident.changed_at)
+                    finding: Finding = rules.resolution(subject, incident.changed_at) or standing
+                else:
+                    since = max(upgraded_at, incidents.commands_settled_at.get(about, upgraded_at))
+                    finding = rules.unheeded(subject, since, self.grace, now)
+                findings["command_unheeded", about] = finding
+                if incident or not isinstance(finding, Resolved):
+                    self._watched.add(bot_id)
+        return findings
