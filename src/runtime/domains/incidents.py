@@ -8,6 +8,7 @@ from ...adapters.deadman import DeadmanService
 from ...adapters.notifications import Target
 from ...consumers.fleet.watchdog import Watchdog
 from ...consumers.incidents.checks.bots import BotCheck
+from ...consumers.incidents.checks.commands import CommandCheck
 from ...consumers.incidents.checks.dead_letters import DeadLetterCheck
 from ...consumers.incidents.checks.platform import PlatformCheck
 from ...consumers.incidents.checks.ssh import SshCheck
@@ -19,6 +20,7 @@ from ...core.projecting.database import Database
 from ...core.projecting.views import Views
 from ...events.incidents import INCIDENTS
 from ...http.routes.incidents import AlertsContext, routes
+from ...projections.commands.recent import RecentCommands
 from ...projections.fleet.registry import BotRegistry
 from ...projections.incidents import tables
 from ...projections.incidents.registry import IncidentRegistry
@@ -74,6 +76,15 @@ def _checks(process: Process, window: timedelta) -> list[Check]:
     return [
         PlatformCheck(_tables_probe(process)),
         BotCheck(bots, instances, stale_after, steady_after=window * _STEADY_WINDOWS),
+        CommandCheck(
+            log=process.log,
+            commands=process[RecentCommands],
+            bots=bots,
+            instances=instances,
+            incidents=process[IncidentRegistry],
+            last_heard=process[Watchdog].last_heard,
+            grace=timedelta(seconds=process.settings.stop_grace_seconds),
+        ),
         SshCheck(instances, process[SshRepository]),
         DeadLetterCheck(process.follow("dead letters", OpenDeadLetters(process.log))),
     ]
