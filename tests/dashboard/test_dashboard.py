@@ -26,7 +26,7 @@ from tests.support.jobs import STREAM, job, order
 from tests.support.outages import postgres_down
 from tests.support.people import PASSWORD, Person, log_in
 from tests.support.providers import DECISION
-from tests.support.server import bot_path, unique
+from tests.support.server import Server, bot_path, unique
 from tests.support.signals import SignalServer, key_of
 from tests.support.sshd import Sshd, needs_sshd
 from tests.support.waiting import eventually
@@ -53,7 +53,8 @@ bot = Bot(sys.argv[1], heartbeat_seconds=1)
 def stop(command):
     if bot.id == "stubborn":
         raise RuntimeError("An order is open")
-    bot.stop()
+    if bot.id == "obedient":
+        bot.stop()
 
 with bot:
     bot.sleep(600)
@@ -117,7 +118,12 @@ def press(scope, name):
 
 
 def row(scope, text):
-    return scope.locator("tbody tr", has_text=text)
+    return scope.locator("tbody tr:not(.note)", has_text=text)
+
+
+def note(scope, text):
+    """What is written under a row."""
+    return row(scope, text).locator("xpath=following-sibling::tr[1][contains(@class, 'note')]")
 
 
 def panel(page, title):
@@ -272,8 +278,8 @@ def test_the_fleet_is_counted_filtered_and_sorted_by_health(admin, server):
     press(page, "Health")
     labels = [health.replace("_", " ").capitalize() for health in get_args(Health)]
     expect(page.locator("tbody .badge")).to_have_text(labels)
-    expect(row(page, "-dead")).to_contain_text("It has sent no heartbeat since")
-    expect(row(page, "-crashed").locator(".gist div")).to_have_text(["It reported CRASHED", ERROR])
+    expect(note(page, "-dead")).to_contain_text("It has sent no heartbeat since")
+    expect(note(page, "-crashed")).to_have_text(f"It reported CRASHED: {ERROR}")
     expect(row(page, "-crashed").locator(".badge")).to_have_class("badge bad")
 
     def tiles_agree():
@@ -445,12 +451,12 @@ def test_one_command_goes_to_many_bots_once_each_and_only_after_asking(admin, se
     assert recipients("FLATTEN") == []
     answer(page, "Send FLATTEN to 2 bots")
     assert recipients("FLATTEN") == [f"{tag}-00", f"{tag}-51"]
-    expect(panel(page, "Progress")).to_contain_text("0 of 2 bots completed it")
+    expect(panel(page, "Progress")).to_contain_text("0 of 2 bots obeyed")
     (command,) = server.get("/commands", bot_id=f"{tag}-00")["items"]
     ack = {"status": "COMPLETED"}
     server.ingest.post(f"/commands/{command['command_id']}/ack", json=ack).raise_for_status()
-    expect(panel(page, "Progress")).to_contain_text("1 of 2 bots completed it")
-    expect(panel(page, "Has not obeyed yet").locator(".name a")).to_have_text([f"{tag}-51"])
+    expect(panel(page, "Progress")).to_contain_text("1 of 2 bots obeyed")
+    expect(row(panel(page, "Not seen to obey"), tag)).to_have_text([f"{tag}-51Awaited"])
 
     def lose_the_answer(route):
         route.fetch()
@@ -475,38 +481,77 @@ def test_one_command_goes_to_many_bots_once_each_and_only_after_asking(admin, se
     assert set(offered) == {"", *get_args(Status)}
 
 
-def test_stop_all_works_without_postgres_and_names_who_did_not_obey(browser, new_server):
-    server = new_server().start()
+@pytest.fixture(scope="module")
+def webhooks():
+    with Webhook() as good, Webhook() as bad:
+        bad.status = 500
+        yield good, bad
+
+
+@pytest.fixture(scope="module")
+def operator(browser, tmp_path_factory, webhooks):
+    """On a server with alert targets, whose whole fleet may be stopped."""
+    settings = {
+        "BOTPLANE_ALERT_URLS": ",".join(webhook.url for webhook in webhooks),
+        "BOTPLANE_ALERT_GROUP_SECONDS": 0.1,
+        "BOTPLANE_STOP_GRACE_SECONDS": 3,
+    }
+    with (
+        Server(tmp_path_factory.mktemp("operated"), **settings) as server,
+        Visitor(browser, server.start()) as visitor,
+    ):
+        yield visitor.sign_in()
+
+
+def test_each_alert_target_is_tested(admin, operator, webhooks):
+    press(admin.open("incidents"), "Test alerts")
+    expect(admin.page.get_by_role("dialog")).to_contain_text("No target is configured")
+
+    good, bad = webhooks
+    bad.answering.clear()
+    press(page := operator.open("incidents"), "Test alerts")
+    expect(dialog := page.get_by_role("dialog")).to_contain_text("Sending a message")
+    assert good.awaits("This is a test")
+    bad.answering.set()
+    expect(row(dialog, "1:json")).to_contain_text("Delivered")
+    expect(row(dialog, "2:json")).to_contain_text(re.compile("Failed.*500"))
+    assert operator.take_complaints() == []
+
+
+def test_stop_all_works_without_postgres_and_names_who_did_not_obey(operator, webhooks):
+    server, page = operator.server, operator.open("bots")
     server.beat("resting", status="STOPPED")
     with (
         bot_process(server, "obedient") as obedient,
         bot_process(server, "stubborn") as stubborn,
-        Visitor(browser, server) as visitor,
+        bot_process(server, "pretender") as pretender,
     ):
-        page = visitor.sign_in().page
-        expect(page.get_by_role("button", name="Healthy 2")).to_be_visible()
+        expect(page.get_by_role("button", name="Healthy 3")).to_be_visible()
         press(page, "Stop all…")
-        expect(dialog := page.get_by_role("dialog")).to_contain_text("STOP goes to 2 bots")
+        expect(dialog := page.get_by_role("dialog")).to_contain_text("STOP goes to 3 bots")
         page.keyboard.type("yes\n")
         expect(dialog.get_by_role("alert")).to_contain_text("Nothing was sent")
-        assert not any("commands" in url for url in visitor.requests)
+        assert not any(url.endswith("/commands") for url in operator.requests)
 
         with postgres_down(server):
             page.reload()
             press(page, "Stop all…")
             expect(dialog).to_contain_text("cannot be counted now")
             answer(page, "Stop all", {"Type STOP to confirm": "stop"})
-            expect(panel(page, "Did not obey").locator(".name a")).to_have_text(["stubborn"])
-            expect(panel(page, "Progress")).to_contain_text("1 of 2 bots completed it")
-            expect(panel(page, "Progress")).to_contain_text("Skipped 1 stopped bot")
-            assert (obedient.wait(30), stubborn.poll()) == (0, None)
+            expect(row(page, "Did not obey").locator("a")).to_have_text(["pretender", "stubborn"])
+            expect(note(page, "pretender")).to_contain_text("still running")
+            expect(note(page, "stubborn")).to_contain_text("An order is open")
+            expect(panel(page, "Progress")).to_contain_text("1 of 3 bots obeyed")
+            expect(panel(page, "Progress")).to_contain_text("Skipped as stopped: 1")
+            assert (obedient.wait(30), stubborn.poll(), pretender.poll()) == (0, None, None)
+            assert webhooks[0].awaits("Postgres")
 
-        page.get_by_role("link", name="Its commands").click()
-        expect(row(page, "stubborn")).to_contain_text("An order is open")
-        visitor.open("incidents?kind=command_unheeded")
+        operator.open("incidents?status=all")
+        expect(row(page, "Platform")).to_contain_text("Postgres")
+        expect(row(page, "Platform").get_by_role("link")).to_have_count(0)
         press(row(page, "stubborn"), "Acknowledge and resolve")
-        expect(page.get_by_text("No unresolved incidents.")).to_be_visible()
-        assert all("status of 503" in each for each in visitor.complaints)
+        expect(row(page, "stubborn").locator(".badge")).to_have_text("Resolved")
+    assert all("status of 503" in each for each in operator.take_complaints())
 
 
 def test_a_command_that_cannot_be_delivered_says_why_on_itself_and_on_the_bot(admin, server):
@@ -520,33 +565,8 @@ def test_a_command_that_cannot_be_delivered_says_why_on_itself_and_on_the_bot(ad
 
     page = admin.open(f"bots/{bot_id}")
     expect(page.get_by_role("alert")).to_have_text(on_bot)
-    expect(row(panel(page, "Commands"), "CANCEL_ALL")).to_contain_text(on_command)
-    expect(row(admin.open(f"commands?bot_id={bot_id}"), "CANCEL_ALL")).to_contain_text(on_command)
-
-
-def test_alerts_are_tested_and_an_incident_may_have_no_bot(admin, browser, new_server):
-    press(admin.open("incidents"), "Test alerts")
-    expect(admin.page.get_by_role("dialog")).to_contain_text("No target is configured")
-
-    with Webhook() as good, Webhook() as bad:
-        server = new_server(BOTPLANE_ALERT_URLS=f"{good.url},{bad.url}").start()
-        bad.status = 500
-        bad.answering.clear()
-        with Visitor(browser, server) as visitor:
-            press(page := visitor.sign_in(at="incidents").page, "Test alerts")
-            expect(dialog := page.get_by_role("dialog")).to_contain_text("Sending a message")
-            assert good.awaits("This is a test")
-            bad.answering.set()
-            expect(row(dialog, "1:json")).to_contain_text("Delivered")
-            expect(row(dialog, "2:json")).to_contain_text(re.compile("Failed.*500"))
-            press(dialog, "Close")
-
-            with postgres_down(server):
-                good.awaits("Postgres")
-            visitor.open("incidents?kind=platform&status=all")
-            expect(row(page, "Postgres")).to_contain_text("Platform")
-            expect(row(page, "Postgres").get_by_role("link")).to_have_count(0)
-            assert all("status of 503" in each for each in visitor.complaints)
+    expect(note(panel(page, "Commands"), "CANCEL_ALL")).to_contain_text(on_command)
+    expect(note(admin.open(f"commands?bot_id={bot_id}"), "CANCEL_ALL")).to_contain_text(on_command)
 
 
 def test_a_larger_fleet_costs_the_browser_no_more(admin, server):

@@ -92,9 +92,9 @@ export function tabs(label, current, all) {
 /**
  * A column is `[title, cell, classes, sorting]`. The class `wide` leaves it out on a phone, `end`
  * aligns it right, and `prose` gives it the spare width. On a phone, `stacked` rows give their prose
- * a line of its own.
+ * a line of its own. A row's `note`, if it has one, goes under it across the whole width.
  */
-export function table(rows, { key, columns, none, selected, stacked }) {
+export function table(rows, { key, columns, none, selected, stacked, note }) {
   if (!rows.length) return empty(none);
   const shown = columns.filter(Boolean);
   const head = ([title, , classes, sorting]) =>
@@ -103,12 +103,22 @@ export function table(rows, { key, columns, none, selected, stacked }) {
       { scope: "col", class: classes, "aria-sort": sorting?.order },
       sorting ? h("button.sort", { onclick: sorting.onclick }, title) : title,
     );
-  const line = (row) =>
-    h(
-      "tr",
-      { key: key(row), class: selected?.(row) && "selected" },
-      shown.map(([, cell, classes]) => h("td", { class: classes }, orDash(cell(row)))),
-    );
+  const line = (row) => {
+    const [tone, text] = [selected?.(row) && "selected", note?.(row)];
+    return [
+      h(
+        "tr",
+        { key: key(row), class: tone },
+        shown.map(([, cell, classes]) => h("td", { class: classes }, orDash(cell(row)))),
+      ),
+      text &&
+        h(
+          "tr.note",
+          { key: `note on ${key(row)}`, class: tone },
+          h("td", { colspan: shown.length }, text),
+        ),
+    ];
+  };
   return h(
     "div.scroller",
     { class: stacked && "stacked" },

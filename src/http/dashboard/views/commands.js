@@ -37,19 +37,15 @@ export function commands(page) {
 export const commandTable = ({ withBot }) => ({
   key: (command) => command.command_id,
   none: "No commands.",
+  note: (c) => c.delivery_problem && h("span.problem", c.delivery_problem),
   columns: [
     ["Command", (c) => button(c.command_type, () => show(c.command_type, ui.json(c)), "link word")],
     withBot && ["Bot", (c) => ui.botLink(c.bot_id), "name"],
-    ["Status", standing],
+    ["Status", (c) => ui.badge(c.status)],
     ["Answer", answer, "wide prose"],
     ["Issued", (c) => ui.when(c.issued_at), "end age"],
   ],
 });
-
-const standing = ({ status, delivery_problem }) => [
-  ui.badge(status),
-  delivery_problem && h("div.problem", delivery_problem),
-];
 
 const answer = ({ status, acks, expires_at }) =>
   status === "PENDING" ? ["Expires ", ui.when(expires_at)] : acks.at(-1)?.reason;

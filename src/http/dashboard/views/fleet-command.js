@@ -5,61 +5,59 @@ import { h } from "../lib/dom.js";
 import { count, number, words } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
 
-const PAGE_SIZE = 100;
-const UNDER_WAY = ["PENDING", "ACCEPTED"];
+const OUTCOMES = {
+  awaited: ["Awaited", "busy"],
+  failed: ["Did not obey", "bad"],
+  unconfirmed: ["Unconfirmed", "warn"],
+};
 
 export function fleetCommand(page, id) {
-  const progress = page.watch((get) => get(path`api/v1/fleet/commands/${id}`), {
-    on: ["commands"],
-    every: 3000,
-  });
+  const progress = page.watch(
+    async (get) => {
+      const url = path`api/v1/fleet/commands/${id}`;
+      const unobeyed = await get(`${url}/unobeyed`, page.listing(50));
+      return { ...(await get(url)), unobeyed };
+    },
+    { on: ["commands", "fleet", "instances"], every: 3000 },
+  );
   const { type = "Command", skipped } = page.query;
 
-  function outcome({ total, by_status, outstanding }) {
-    const completed = by_status.COMPLETED ?? 0;
-    const share = `${number(completed)} of ${count(total, "bot")}`;
-    const isOver = !UNDER_WAY.some((status) => by_status[status]);
-    const tone = completed === total ? "good" : isOver ? "bad" : "busy";
-    const tile = ([status, value]) => ({ label: words(status), value, tone: ui.toneOf(status) });
-    const counts = Object.entries(by_status).filter(([, value]) => value);
-    return [
+  /** It goes by what the bots did: one may complete STOP and go on running. */
+  function summary({ total, by_status, unobeyed }) {
+    const obeyed = total - unobeyed.total;
+    const tone = unobeyed.total ? OUTCOMES[unobeyed.items[0]?.outcome]?.[1] : total && "good";
+    const status = ([status, n]) => ui.chip(`${words(status)}: ${number(n)}`, ui.toneOf(status));
+    return h(
+      "section.panel.report",
+      { "aria-label": "Progress", class: tone },
+      h("h2", total ? `${number(obeyed)} of ${count(total, "bot")} obeyed` : "It went to no bot"),
+      ui.meter(obeyed / (total || 1), tone),
       h(
-        "section.panel.report",
-        { "aria-label": "Progress", class: tone },
-        h("h2", total ? `${share} completed it` : "It went to no bot"),
-        ui.meter(completed / (total || 1), tone),
-        skipped && ui.hint(`Skipped ${count(Number(skipped), "stopped bot")}.`),
-        type === "STOP" &&
-          completed > 0 &&
-          ui.hint(
-            "That is the bots' own word. One that goes on running opens ",
-            ui.link("an incident", ["incidents"], { kind: "command_unheeded" }),
-            ".",
-          ),
+        "p.marks",
+        Object.entries(by_status).map(status),
+        skipped && ui.chip(`Skipped as stopped: ${number(Number(skipped))}`),
       ),
-      counts.length > 0 && ui.tiles(counts.map(tile)),
-      outstanding.length > 0 &&
-        ui.panel(isOver ? "Did not obey" : "Has not obeyed yet", null, bots(page, outstanding)),
-    ];
+    );
   }
+
+  const others = (list) =>
+    ui.panel(
+      "Not seen to obey",
+      null,
+      ui.table(list.items, {
+        key: (each) => each.bot_id,
+        none: "No more bots.",
+        columns: [
+          ["Bot", (each) => ui.botLink(each.bot_id), "name"],
+          ["Outcome", (each) => ui.badge(...OUTCOMES[each.outcome])],
+        ],
+        note: (each) => each.detail,
+      }),
+      ui.pager(page, list),
+    );
 
   return () => [
     ui.heading(`${type} to many bots`, { parent: ui.link("Fleet", ["bots"]) }),
-    ui.loaded(progress, outcome),
-  ];
-}
-
-function bots(page, ids) {
-  const { limit, offset } = page.listing(PAGE_SIZE);
-  return [
-    ui.table(ids.slice(offset, offset + limit), {
-      key: (id) => id,
-      none: "No more bots.",
-      columns: [
-        ["Bot", ui.botLink, "name"],
-        ui.actionsColumn((bot_id) => ui.link("Its commands", ["commands"], { bot_id })),
-      ],
-    }),
-    ui.pager(page, { total: ids.length, limit, offset }),
+    ui.loaded(progress, (now) => [summary(now), now.unobeyed.total > 0 && others(now.unobeyed)]),
   ];
 }

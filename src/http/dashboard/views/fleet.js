@@ -52,6 +52,7 @@ export function fleet(page) {
       key: (bot) => bot.bot_id,
       selected: (bot) => selected.has(bot.bot_id),
       none: isFiltered() ? "No bot matches." : "No bots yet. One appears with its first heartbeat.",
+      note: healthGist,
       columns: [
         [
           checkbox("Select this page", items),
@@ -59,7 +60,7 @@ export function fleet(page) {
           "tick",
         ],
         ["Bot", name, "name", sorting("name")],
-        ["Health", (bot) => [healthBadge(bot), healthGist(bot)], "health", sorting("health")],
+        ["Health", healthBadge, null, sorting("health")],
         ["Strategy", (bot) => bot.strategy_name, "wide", sorting("strategy_name")],
         ["Exchange", (bot) => bot.exchange, "wide", sorting("exchange")],
         ["Symbol", (bot) => bot.symbol, "wide", sorting("symbol")],

@@ -29,16 +29,8 @@ export function reasonInBrief(detail) {
   return message ? `${reason}: ${lastLine(message)}` : reason;
 }
 
-export function healthGist({ health_detail }) {
-  if (!health_detail) return null;
-  const [reason, message] = split(health_detail);
-  return h(
-    "div.gist",
-    { title: health_detail },
-    h("div.minor", reason),
-    message && h("div", lastLine(message)),
-  );
-}
+export const healthGist = ({ health_detail }) =>
+  health_detail && h("div.gist", { title: health_detail }, reasonInBrief(health_detail));
 
 /** In a crash loop the reason quotes a run that is over, and the present one may say more. */
 export function healthReport({ health, health_detail, message }) {

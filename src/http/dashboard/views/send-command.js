@@ -73,11 +73,11 @@ async function sendToFleet(command) {
   go(["fleet-commands", id], { type: command.command_type, skipped: skipped || null });
 }
 
-/** Sending the same command again from the dialog repeats its id, so no bot gets it twice. */
+/** A retry from the dialog repeats the id and the expiry, so no bot gets the command twice. */
 function askForCommand(first, total, note, send) {
   const whom = count(total, "bot");
   const named = first.slice(0, NAMED);
-  const ids = new Map();
+  const [ids, expiries] = [new Map(), new Map()];
   let type = "";
 
   function onchange(event) {
@@ -85,11 +85,17 @@ function askForCommand(first, total, note, send) {
     redraw();
   }
 
-  function submit({ command_type, payload, life }) {
+  async function submit({ command_type, payload, life }) {
     const command = { command_type, payload: payload.trim() ? parseJson("Payload", payload) : {} };
     const same = JSON.stringify(command);
     if (!ids.has(same)) ids.set(same, newId());
-    return send(command, ids.get(same), new Date(now() + life * 1000));
+    if (!expiries.has(same + life)) expiries.set(same + life, new Date(now() + life * 1000));
+    try {
+      return await send(command, ids.get(same), expiries.get(same + life));
+    } catch (error) {
+      if (error.status === 422) expiries.delete(same + life); // not stored, and it may have passed
+      throw error;
+    }
   }
 
   ask({
