@@ -11,13 +11,14 @@ from tests.support.waiting import eventually
 
 ACCOUNT = {"account_number": "1", "user_email": "a@example.com", "broker": "b", "access_token": "t"}
 TERMS = {"active": True, "tickers": {"BTC": {"quantity": 1, "status": "on", "extra_config": {}}}}
+SCHEDULE = {"cron": "30 2 * * *", "timezone": "Europe/Berlin", "grace_seconds": 60}
 MODEL = "chatgpt"
 
 
 class Things:
     """An attribute for each name that a path uses. Each thing is made when it is first named."""
 
-    job_id, order_id = "job", "order"
+    job_id, order_id, outcome = "job", "order", "start"
 
     def __init__(self, signal_server):
         self._desk = signal_server
@@ -29,6 +30,8 @@ class Things:
             return {"folder": "app", "name": "main.js"}[name]
         if path.startswith("/api/v1/projections/"):  # one that is being rebuilt cannot be verified
             return "jobs" if path.endswith("/rebuild") else "states"
+        if path.endswith("/schedule"):
+            self._make("PUT", bot_path(self.bot_id, "/schedule"), SCHEDULE)
         return getattr(self, name)
 
     def _make(self, method, path, body=None):
@@ -39,6 +42,10 @@ class Things:
         self._desk.beat(bot_id := unique(), instance_id=bot_id)
         self._make("PUT", bot_path(bot_id))
         return bot_id
+
+    @property
+    def token(self):
+        return self._desk.secrets["BOTPLANE_INGEST_TOKEN"]
 
     @cached_property
     def _key(self):
@@ -153,6 +160,7 @@ class Things:
             "put_llm_config": {"api_key": key_of(MODEL)},
             "report_job": {"chat_id": 1, "title": "A job", "role": "coder", "state": "running"},
             "report_order": {"chat_id": 1, "title": "An order", "status": "active"},
+            "put_schedule": SCHEDULE,
             "put_account": ACCOUNT,
             "put_subscription": TERMS,
             "change_password": {"current_password": PASSWORD, "new_password": PASSWORD},

@@ -22,6 +22,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from botplane.adapters.instances.kubernetes import Kubernetes, api, logs, status, watching
 from botplane.adapters.instances.kubernetes.drift import corrected, thousandths
+from botplane.adapters.instances.kubernetes.failures import safe_line
 from botplane.adapters.instances.kubernetes.manifests import CLAIM, deployment
 from botplane.adapters.instances.orchestrator import VOLUMES, DesiredState, Observed
 from botplane.core.errors import Failed
@@ -386,6 +387,12 @@ async def test_a_failure_is_one_short_line_without_secrets(kube, cluster, kind):
     assert len(error.message) <= 500
     assert error.permanent
     assert not re.search(f"0123|{encoded[:8]}|k9x2|horse|hunter2", error.message)
+
+
+def test_an_error_that_only_begins_like_a_value_stays_readable():
+    desired = replace(DESIRED, environment={"BOTPLANE_URL": "https://botplane.example"})
+    text = 'Get "https://10.0.0.1/api": refused... retrying'
+    assert safe_line(text, desired) == text
 
 
 # Removing

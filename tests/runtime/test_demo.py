@@ -141,6 +141,9 @@ def test_a_bot_crashes_with_a_message_whose_key_is_masked(demo):
     )
     assert {(beat["status"], beat["run_id"]) for beat in earlier} == {("RUNNING", last["run_id"])}
     assert "ExchangeError" not in demo.output
+    (incident,) = eventually(lambda: demo.get("/api/v1/incidents", bot_id=CRASHER)["items"])
+    assert incident["kind"] == "bot_failing"
+    assert incident["summary"].endswith(last["message"].splitlines()[-1])
 
 
 def test_its_bots_stop_and_start_on_command(demo):

@@ -43,6 +43,16 @@ def test_the_instances_page_runs_an_instance_and_deletes_it(new_server):
     assert server.timeline("bot-alpha")[-1] == "instance.removed"
 
 
+@needs("bash", "curl")
+def test_the_schedules_page_schedules_a_bot_and_pings_for_it(new_server):
+    server = new_server().start()
+    (server.home / ".venv").symlink_to(sys.prefix)
+    script = blocks("README.md", "sh")[1] + blocks("docs/schedules.md", "sh")[0]
+    subprocess.run(["bash", "-ec", script], env=server.environment, cwd=server.home, check=True)
+    bot = server.bot("rebalance")
+    assert (bot["health"], bot["message"]) == ("healthy", "Sold 2, bought 1")
+
+
 def copy_of_source(target):
     return shutil.copytree(
         ROOT / "src", target, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info")

@@ -447,3 +447,4 @@ def test_a_key_is_scrubbed_before_the_line_is_cut():
 
 def test_a_local_servers_short_key_spoils_no_other_word():
     assert scrub("exit_next: bad key x", "x") == "exit_next: bad key [key]"
+    assert scrub("ollama-server: bad key ollama", "ollama") == "ollama-server: bad key [key]"
