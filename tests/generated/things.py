@@ -21,7 +21,7 @@ class Things:
     job_id, order_id, outcome = "job", "order", "start"
 
     def __init__(self, signal_server):
-        self._desk = signal_server
+        self._server = signal_server
 
     def named_by(self, path, name):
         if path.startswith("/instances/"):
@@ -35,17 +35,17 @@ class Things:
         return getattr(self, name)
 
     def _make(self, method, path, body=None):
-        return self._desk.admin.request(method, path, json=body).raise_for_status().json()
+        return self._server.admin.request(method, path, json=body).raise_for_status().json()
 
     @cached_property
     def bot_id(self):
-        self._desk.beat(bot_id := unique(), instance_id=bot_id)
+        self._server.beat(bot_id := unique(), instance_id=bot_id)
         self._make("PUT", bot_path(bot_id))
         return bot_id
 
     @property
     def token(self):
-        return self._desk.secrets["BOTPLANE_INGEST_TOKEN"]
+        return self._server.secrets["BOTPLANE_INGEST_TOKEN"]
 
     @cached_property
     def _key(self):
@@ -79,7 +79,7 @@ class Things:
 
     @cached_property
     def _person(self):
-        return Person(self._desk)
+        return Person(self._server)
 
     @property
     def user_id(self):
@@ -87,12 +87,12 @@ class Things:
 
     @cached_property
     def model_name(self):
-        self._desk.enable(MODEL)
+        self._server.enable(MODEL)
         return MODEL
 
     @cached_property
     def event_id(self):
-        return self.model_name and self._desk.run_signal()["event_id"]
+        return self.model_name and self._server.run_signal()["event_id"]
 
     @cached_property
     def decision_id(self):
@@ -100,10 +100,10 @@ class Things:
 
     @cached_property
     def dlq_id(self):
-        self._desk.enable(MODEL)
-        self._desk.providers.behave("openai", "unauthorized")
-        event_id = self._desk.run_signal()["event_id"]
-        self._desk.providers.reset()
+        self._server.enable(MODEL)
+        self._server.providers.behave("openai", "unauthorized")
+        event_id = self._server.run_signal()["event_id"]
+        self._server.providers.reset()
         return self._first("/api/v1/dlq", event_id=event_id)["id"]
 
     @cached_property
@@ -111,11 +111,11 @@ class Things:
         return self.dlq_id and self._first("/api/v1/incidents", status="open")["id"]
 
     def _first(self, path, **query):
-        return eventually(lambda: self._desk.get(path, **query)["items"], 60)[0]
+        return eventually(lambda: self._server.get(path, **query)["items"], 60)[0]
 
     def credential(self, scheme):
         """The headers and query parameters that present one of the document's security schemes."""
-        secrets = self._desk.secrets
+        secrets = self._server.secrets
         match scheme:
             case None:
                 return {}, {}
