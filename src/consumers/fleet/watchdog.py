@@ -4,6 +4,7 @@ Any number may run at once, and none needs the database.
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -49,7 +50,7 @@ class Watchdog:
         stale_after: timedelta,
     ) -> None:
         self.listening = ListeningMonitor(log, HEARTBEATS, stale_after)
-        self.swept_at = 0.0
+        self.swept_at = -math.inf
         """The `time.monotonic()` of its last complete look for silence."""
         self._log = log
         self._runner = runner
