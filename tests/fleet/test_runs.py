@@ -89,3 +89,9 @@ def test_two_processes(story, by):
 def test_new_instance_ids_alone_and_restarts_that_were_asked_for_are_no_crashes():
     assert after("a b c d e", by="instance_id") is None
     assert after("a b c d e", restart_requested_at=START + timedelta(hours=1)) is None
+
+
+def test_a_restart_that_was_asked_for_ends_a_loop_until_the_next_crash():
+    asked = {"restart_requested_at": START + timedelta(seconds=35)}
+    assert after("a! b! c! d", **asked) is None
+    assert after("a! b! c! d d!", **asked) == "crash_loop"

@@ -126,10 +126,8 @@ class Watchdog:
         self._garbage.note(garbled)
 
     def _changes(self, last: Sighting, instance: Instance | None, bot: BotState) -> Sequence[Event]:
-        bot_id, requested_at = (
-            last.heartbeat.bot_id,
-            instance.requested_at if instance else LONG_AGO,
-        )
+        bot_id = last.heartbeat.bot_id
+        requested_at = instance.requested_at if instance else LONG_AGO
         if bot.duplicated and bot.is_news(last.at):
             runs = self._taking_turns.get(bot_id) or run_rules.resumed(bot.runs, last.at)
             bot = replace(bot, runs=runs)

@@ -64,6 +64,8 @@ class BotState:
     scheduled_at: datetime | None = None
     """When the schedule was set, or resumed. Nothing was due before."""
     suspended_at: datetime | None = None
+    excused: bool = False
+    """Whether it ceased to be stale because its deadline changed, and has not been heard since."""
 
     @property
     def duplicated(self) -> bool:
@@ -92,11 +94,14 @@ def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
                 scheduled_at=since,
                 suspended_at=None,
                 stale=False,
+                excused=True,
             )
         case fleet.BotScheduleSuspended():
             return replace(bot, suspended_at=recorded.time)
         case fleet.BotScheduleResumed():
-            return replace(bot, scheduled_at=recorded.time, suspended_at=None, stale=False)
+            return replace(
+                bot, scheduled_at=recorded.time, suspended_at=None, stale=False, excused=True
+            )
         case fleet.BotRegistered() | fleet.BotRenamed():
             return replace(
                 bot, known=True, registered=True, name=event.name, strategy_name=event.strategy_name
@@ -133,6 +138,7 @@ def _observed(bot: BotState, event: fleet.BotObserved, seq: int) -> BotState:
         bot,
         known=True,
         seen=True,
+        excused=False,
         stale=isinstance(event, fleet.BotWentStale),
         stopped=heartbeat.stopped,
         version=heartbeat.version,

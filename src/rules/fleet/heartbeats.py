@@ -1,5 +1,6 @@
 """Rules for what a heartbeat, or its absence, changes for good."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 from ...core.log.events import Event
@@ -26,10 +27,12 @@ def observe(
     events = _transitions(bot, last)
     if last.at <= upgraded_at:
         return events
+    if bot.heard_until and bot.heard_until < restart_requested_at:
+        bot = replace(bot, failure=None)  # so that failing again is a new failure
     runs = run_rules.after(bot, last, restart_requested_at)
     if not bot.duplicated:
         events += _changes_of_run(bot, last, runs, events)
-    events += run_rules.stability(bot, last, runs, quiet=not events)
+    events += run_rules.stability(bot, last, runs, restart_requested_at, quiet=not events)
     if events and runs != bot.runs:
         events[-1] = events[-1].model_copy(update={"runs": runs})
     return events

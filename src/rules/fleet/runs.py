@@ -64,7 +64,9 @@ def resumed(runs: Runs, at: datetime) -> Runs:
     return runs.model_copy(update={"unfinished": (*runs.unfinished[:-1], *latest)})
 
 
-def stability(bot: BotState, last: Sighting, runs: Runs, *, quiet: bool) -> list[BotObserved]:
+def stability(
+    bot: BotState, last: Sighting, runs: Runs, restart_requested_at: datetime, *, quiet: bool
+) -> list[BotObserved]:
     """Whether a crash loop or a duplicate has begun or ended. `quiet`: nothing else has changed."""
     about: dict[str, Any] = {"bot_id": last.heartbeat.bot_id, "last": last}
     if bot.instability and bot.duplicated:
@@ -74,7 +76,9 @@ def stability(bot: BotState, last: Sighting, runs: Runs, *, quiet: bool) -> list
         reason = f"has two processes on one id, which take turns: {names}"
         return [fleet.BotUnstable(**about, kind="duplicate_bot", reason=reason)]
     if bot.instability:
-        return [fleet.BotStable(**about)] if _loop_is_over(bot, last, runs, quiet) else []
+        afresh = bot.instability.since < restart_requested_at < last.at
+        afresh &= last.heartbeat.condition != "failing"
+        return [fleet.BotStable(**about)] if afresh or _loop_is_over(bot, last, runs, quiet) else []
     if len(runs.crashes) >= CRASHES and runs.crashes[-1] not in bot.runs.crashes:
         reason = f"is in a crash loop: {CRASHES} runs in ten minutes ended without a clean stop"
         if last.heartbeat.condition == "failing":

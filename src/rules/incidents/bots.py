@@ -83,9 +83,8 @@ def _silence(suspect: Suspect, stale_after: timedelta, now: datetime) -> Finding
     if bot.stopped and (bot.suspended_at or not (bot.stale and (bot.schedule or instance))):
         return Resolved(f"{suspect.id} was stopped")
     if not bot.stale:
-        rescheduled = bot.scheduled_at and bot.is_news(bot.scheduled_at)
         return Resolved(
-            f"{suspect.id} {'has a new deadline' if rescheduled else 'is heard from again'}"
+            f"{suspect.id} {'has a new deadline' if bot.excused else 'is heard from again'}"
         )
     if instance and now < instance.updated_at + stale_after:
         return None  # it has only just been started
