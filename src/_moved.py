@@ -61,7 +61,7 @@ MOVED: dict[str, dict[str, str]] = {
         "Over": "Resolved",
     },
     "commands.instances": {
-        "*": "rules.instances",
+        "*": "rules.instances.instances",
         "enrol": "register_bot",
         "dismiss": "delete_bot",
     },

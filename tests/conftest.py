@@ -41,6 +41,7 @@ LONGEST = (
     "core/test_replay",
     "fleet/test_watchdog",
     "signals/test_failures",
+    "instances/test_commands",
     "instances/test_contract",
     "ssh/test_contract",
     "http/test_access",

@@ -5,7 +5,8 @@ All are on one subject, so that the log keeps names, ids and ports unique.
 
 from typing import Literal
 
-from ..core.log.events import Event, Value, own_stream
+from ..core.log.events import Event, Value, added, own_stream
+from ..core.log.inputs import Instant
 from ..core.log.sealing import Sealed
 
 REGISTRY = "botplane.instances.registry"
@@ -63,15 +64,23 @@ class InstanceCreated(InstanceEvent, name="instance.created"):
     config: Sealed
 
 
-class StartRequested(InstanceEvent, name="instance.start_requested"):
+class RunRequest(InstanceEvent):
+    """A start, a stop or a restart, by its route or by a command to the instance's bot."""
+
+    command_id: str | None = added("The command that asked for it")
+    commanded_at: Instant | None = added("When that command was stored")
+    grace_until: Instant | None = added("Until when the process may end by itself")
+
+
+class StartRequested(RunRequest, name="instance.start_requested"):
     """The instance should run."""
 
 
-class StopRequested(InstanceEvent, name="instance.stop_requested"):
+class StopRequested(RunRequest, name="instance.stop_requested"):
     """The instance should not run. Its data stays."""
 
 
-class RestartRequested(InstanceEvent, name="instance.restart_requested"):
+class RestartRequested(RunRequest, name="instance.restart_requested"):
     """The instance should run, afresh."""
 
 

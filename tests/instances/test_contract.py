@@ -118,7 +118,7 @@ def test_the_life_of_bot_alpha(host):
 
     assert admin.post(f"{path}/start").json() == {"status": "running"}
     host.reaches(instance, "running")
-    assert state() == "RUNNING"
+    eventually(lambda: state() == "RUNNING")  # the sample bot's last word was STOPPED
 
     key = host.environment_of("bot-alpha")["BOTPLANE_API_KEY"]
     assert admin.delete(bot_path("bot-alpha")).status_code == 409

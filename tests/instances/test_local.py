@@ -8,8 +8,9 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from itertools import pairwise
 
 import psutil
@@ -358,14 +359,18 @@ def test_it_runs_under_uvloop_and_leaks_no_descriptor(folder):
     uvloop.run(main())
 
 
-async def test_the_sample_bot_heartbeats_tries_again_and_stops_cleanly(new_local):
+async def test_the_sample_bot_heartbeats_tries_again_and_stops_cleanly(new_local, monkeypatch):
+    monkeypatch.setattr(instance, "STOP_SECONDS", 5)
     requests = []
 
     async def answer(reader, writer):
-        requests.append((await reader.readuntil(b"}")).decode())
-        if len(requests) > 1:
-            writer.write(b"HTTP/1.1 202 Accepted\r\ncontent-length: 0\r\n\r\n")
-        writer.close()
+        with closing(writer):
+            if (head := await reader.readuntil(b"\r\n\r\n")).startswith(b"GET"):
+                writer.write(b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\n[]")
+                return
+            requests.append((head.decode(), json.loads(await reader.readuntil(b"}"))))
+            if len(requests) > 1:
+                writer.write(b"HTTP/1.1 202 Accepted\r\ncontent-length: 0\r\n\r\n")
 
     async with await asyncio.start_server(answer, "127.0.0.1") as server:
         environment = {
@@ -376,18 +381,51 @@ async def test_the_sample_bot_heartbeats_tries_again_and_stops_cleanly(new_local
         local = new_local(command=None)
         await local.apply(replace(DESIRED, environment=environment, config='{"token": "hush"}'))
         await printed(local, 3)
-    await local.apply(STOPPED)
-    await reach(local, "stopped", STOPPED)
+        await local.apply(STOPPED)
+        await reach(local, "stopped", STOPPED)
 
-    started, failed, sent, stopped = (line.partition("Z ")[2] for line in await logged(local))
+    started, failed, *rest = (line.partition("Z ")[2] for line in await logged(local))
     assert started == 'Sample bot bot-a started; config keys: ["token"]'
     assert failed.startswith("Heartbeat failed")
-    assert (sent, stopped) == ("Heartbeat sent", "Sample bot bot-a stopped")
-    head, _, body = requests[1].partition("\r\n\r\n")
+    assert rest == ["Heartbeat sent", "Heartbeat sent", "Sample bot bot-a stopped"]
+    (_, first), (head, second), (_, last) = requests
     assert head.startswith("POST /ingest/heartbeat ")
     assert f"x-api-key: {KEY}" in head
-    assert json.loads(body) == {
+    assert second == {
         "bot_id": "bot-a",
+        "run_id": first["run_id"],
+        "status": "RUNNING",
         "runtime_mode": "PAPER",
         "strategy_name": "sample",
     }
+    assert last == second | {"status": "STOPPED"}
+
+
+async def test_a_process_that_is_left_to_finish_gets_no_signal_and_no_successor(new_local):
+    local, before = new_local(), datetime.now(UTC)
+    await local.apply(DESIRED)
+    (pid,) = await printed(local, 1)
+    assert not await local.let_finish(STOPPED, before)
+    assert not await local.let_finish(DESIRED, datetime.now(UTC))
+    assert await local.let_finish(STOPPED, datetime.now(UTC))
+    assert alive(pid)
+    os.kill(int(pid), signal.SIGKILL)
+    await reach(local, "stopped", STOPPED)
+    assert not await local.let_finish(STOPPED, datetime.now(UTC))
+    assert await logged(local) == [pid]
+
+
+async def test_a_process_started_since_a_restart_was_asked_for_is_that_restart(new_local):
+    local, asked_at, restarted = new_local(), datetime.now(UTC), replace(DESIRED, revision="b2")
+    await local.apply(DESIRED)
+    (pid,) = await printed(local, 1)
+    assert not await local.let_finish(restarted, asked_at)
+    await local.apply(restarted)
+    await reach(local, "running", restarted)
+    assert alive(pid)
+
+    configured = replace(DESIRED, revision="c3", config="[]")
+    assert not await local.let_finish(configured, asked_at)
+    await local.apply(configured)
+    await reach(local, "running", configured)
+    assert not alive(pid)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from botplane.events.fleet import BotDeleted
 from botplane.projections.fleet.state import BotState
 from botplane.projections.instances.state import BotAndInstances
-from botplane.rules import instances as rules
+from botplane.rules.instances import instances as rules
 
 SPEC = SimpleNamespace(instance_id=1, bot_id="bot-a", display_name="A", bot_key_id="k")
 INSTANCE = SimpleNamespace(id=1, name="bot-a", deleting=False)

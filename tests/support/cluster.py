@@ -36,6 +36,7 @@ class Cluster:
         self.cuts = 0
         self.gone_as_status = self.closed = self._lingering = False
         self._broken, self._templates, self._tls = {}, {}, tls
+        self._started = {}  # by pod and count of restarts
 
     def __enter__(self):
         self._server = Server(self, self._tls)
@@ -114,6 +115,13 @@ class Cluster:
             if self._broken.pop(name, None) in CRASHES:
                 for pod in self.pods(name):
                     self.logs[pod["metadata"]["name"]].append([])
+            self._settle()
+
+    def restart_container(self, name):
+        """Its process exits, and the kubelet starts another at once."""
+        with self.changed:
+            (pod,) = self.pods(name)
+            self.logs[pod["metadata"]["name"]].append([])
             self._settle()
 
     def linger(self, lingering=True):
@@ -206,7 +214,8 @@ class Cluster:
         for pod in pods:
             restarts = len(self.logs[pod["metadata"]["name"]]) - 1
             address = {"podIP": self.pod_ip} if self.pod_ip else {}
-            self._store(pod | {"status": pod_status(pod, reason, restarts) | address})
+            started = self._started.setdefault((pod["metadata"]["name"], restarts), now())
+            self._store(pod | {"status": pod_status(pod, reason, restarts, started) | address})
         self._store(deployment | {"status": rollout_status(deployment, len(pods), reason)})
 
 

@@ -57,11 +57,11 @@ def defaulted(manifest, namespace):
     return live
 
 
-def pod_status(pod, reason, restarts):
+def pod_status(pod, reason, restarts, started):
     if reason in UNSCHEDULABLE:
         condition = _condition("PodScheduled", False, "Unschedulable", UNSCHEDULABLE[reason])
         return {"phase": "Pending", "conditions": [condition]}
-    state, last = {"running": {}}, {}
+    state, last = {"running": {"startedAt": started}}, {}
     if reason in CRASHES:
         state = {"waiting": {"reason": "CrashLoopBackOff", "message": "back-off 10s restarting"}}
         last = {"terminated": {"exitCode": CRASHES[reason][0], "reason": CRASHES[reason][1]}}

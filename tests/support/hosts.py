@@ -59,6 +59,13 @@ class LocalHost(Host):
         """Something that is different after each restart, and None if nothing runs."""
         return (process := self.process_of(name)) and process.pid
 
+    def runs_of(self, name):
+        """How many there have been, if the program notes each in the file `runs`."""
+        return len((self.data / "instances" / name / "runs").read_text().split())
+
+    def end_process(self, name):
+        self.process_of(name).kill()
+
     def environment_of(self, name):
         return eventually(lambda: self.process_of(name)).environ()
 
@@ -98,6 +105,13 @@ class ClusterHost(Host):
 
     def run_of(self, name):
         return next((pod["metadata"]["uid"] for pod in self.cluster.pods(name)), None)
+
+    def runs_of(self, name):
+        """How many pods there have been."""
+        return sum(pod.startswith(f"{name}-") for pod in list(self.cluster.logs))
+
+    def end_process(self, name):
+        self.cluster.restart_container(name)
 
     def environment_of(self, name):
         data = self.cluster.objects["Secret", f"{name}-keys"]["data"]

@@ -11,7 +11,7 @@ class NoOrchestrator:
     async def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise Failed("no_orchestrator", REASON, permanent=True)
 
-    apply = remove = observe = watch = logs = ping = _refuse
+    apply = let_finish = remove = observe = watch = logs = ping = _refuse
 
     async def close(self) -> None:
         pass

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator, Callable, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Literal, Protocol
 
 from ...core.errors import Failed
@@ -53,6 +54,13 @@ class Orchestrator(Protocol):
 
     async def apply(self, desired: DesiredState) -> None:
         """Have the desired state accepted, correcting any drift. If nothing differs, do nothing."""
+
+    async def let_finish(self, desired: DesiredState, started_by: datetime) -> bool:
+        """In place of `apply`: whether a process that has to go, and ran then, is still running.
+
+        It is left undisturbed, and if that can be helped is not started again when it exits.
+        One that was started later may stand for the desired revision, if nothing else has changed.
+        """
 
     async def remove(self, id: int, name: str) -> bool:
         """Begin to delete all that the instance has, its data too. True once nothing is left."""

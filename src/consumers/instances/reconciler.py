@@ -17,12 +17,21 @@ from ...core.log.log import Log
 from ...core.log.runner import RuleRunner
 from ...core.log.sealing import CannotUnseal, Sealer
 from ...events.fleet import HEARTBEATS, bot_subject
-from ...events.instances import REGISTRY, Pod, Status, bot_key_purpose, config_purpose, key_purpose
+from ...events.instances import (
+    INSTANCES,
+    REGISTRY,
+    Pod,
+    Status,
+    bot_key_purpose,
+    config_purpose,
+    key_purpose,
+)
 from ...projections.fleet.registry import BotRegistry
 from ...projections.instances.registry import InstanceBots, InstanceRegistry
 from ...projections.instances.state import Instance, Instances
 from ...projections.ssh.repository import SshRepository
-from ...rules import instances as rules
+from ...rules.instances import instances as rules
+from .commands import InstanceCommands
 
 logger = structlog.get_logger()
 
@@ -58,6 +67,7 @@ class Reconciler:
     sealer: Sealer
     orchestrator: Orchestrator
     ssh: SshRepository
+    instance_commands: InstanceCommands
     public_url: str
     _loops: dict[int, _Loop] = field(default_factory=dict)
     _turn: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_AT_ONCE))
@@ -114,8 +124,10 @@ class Reconciler:
             loop.wake.clear()
             generation = loop.generation
             try:
-                async with loop.busy, self._turn:
-                    pause = await self._pass(instance_id)
+                async with loop.busy:
+                    await self._begin_grace(instance_id)
+                    async with self._turn:
+                        pause = await self._pass(instance_id)
                 retry = _FIRST_RETRY
             except Exception as error:
                 expected = isinstance(error, Failed | Unavailable | CannotUnseal)
@@ -129,9 +141,21 @@ class Reconciler:
                 await asyncio.wait_for(loop.wake.wait(), pause)
         del self._loops[instance_id]
 
+    async def _begin_grace(self, instance_id: int) -> None:
+        """Without waiting for a turn, or a bot that obeys at once would be started again first."""
+        state = self.instances.latest
+        instance = state.by_id.get(instance_id)
+        if instance and instance.grace_until and instance.accepted != instance.generation:
+            with suppress(Failed, CannotUnseal):  # the pass meets it too, and records it
+                await self.orchestrator.let_finish(
+                    self._desired(state, instance), instance.asked_at
+                )
+
     async def _pass(self, instance_id: int) -> float:
         """One attempt. Gives the seconds until the next, if nothing wakes it sooner."""
         state = await self.instances.current()
+        if (instance := state.by_id.get(instance_id)) and instance.running:
+            state = await self.instance_commands.take()  # a STOP may have come while no worker ran
         if (instance := state.by_id.get(instance_id)) is None:
             return 0
         try:
@@ -155,6 +179,12 @@ class Reconciler:
                 bot_subject(instance.name),
                 lambda known: rules.register_bot(known, instance.spec, key),
             )
+        if (left := await self._grace_left(instance, desired)) > 0:
+            status = instance.starting if instance.running else "stopping"
+            await self._record(instance, status, None, instance.pod, accepted=True)
+            return min(left, _UNSETTLED_SECONDS)
+        if instance.running:
+            await self.instance_commands.claim(instance)
         try:
             await self.orchestrator.apply(desired)
         except Failed as failure:
@@ -170,11 +200,19 @@ class Reconciler:
         await self._record(instance, status, seen.cause, seen.pod, accepted=True)
         return _UNSETTLED_SECONDS if seen.phase in ("starting", "stopping") else _SETTLED_SECONDS
 
+    async def _grace_left(self, instance: Instance, desired: DesiredState) -> float:
+        """The seconds that its process still has to end by itself."""
+        until = instance.grace_until
+        if not (until and await self.orchestrator.let_finish(desired, instance.asked_at)):
+            return 0
+        return (until - (await self.log.head(INSTANCES)).now).total_seconds()
+
     async def _remove(self, instance: Instance) -> float:
         """The bot goes last, so that none of the instance's heartbeats can bring it back."""
         if not await self.orchestrator.remove(instance.id, instance.name):
             await self._record(instance, "stopping", None, accepted=True)
             return _UNSETTLED_SECONDS
+        await self.instance_commands.conclude_removed(instance)
         head = await self.log.head(HEARTBEATS)
         until = head.last_time if head.messages else None
         await self.runner.execute(

@@ -21,6 +21,9 @@ DEFAULTS = Resources(
     storage_chrome="5Gi",
 )
 
+_MAX_COMMANDS = 100
+_UNDER_WAY = ("creating", "restarting", "stopping")
+
 
 @dataclass(frozen=True)
 class Instance:
@@ -28,6 +31,10 @@ class Instance:
     config: str
     created_at: datetime
     updated_at: datetime
+    requested_at: datetime
+    """When its latest start, stop or restart was recorded, or else its creation."""
+    asked_at: datetime
+    """The same, but for a command when that was stored. Only later commands take effect."""
     generation: int
     """The sequence of the latest change of the desired state."""
     revision: int
@@ -40,6 +47,10 @@ class Instance:
     status: Status = "creating"
     cause: str | None = None
     pod: Pod | None = None
+    grace_until: datetime | None = None
+    """Set while the process that ran at `asked_at` may be there, and has time to end by itself."""
+    commands: tuple[str, ...] = ()
+    """The ids of the commands behind the latest request, and behind those that it overtook."""
 
     @property
     def id(self) -> int:
@@ -93,7 +104,7 @@ def evolve(state: Instances, recorded: Recorded[Event]) -> Instances:
     assert isinstance(event, instances.InstanceEvent)
     if isinstance(event, InstanceCreated):
         now, seq = recorded.time, recorded.seq
-        by_id[event.instance_id] = Instance(event, event.config, now, now, seq, seq)
+        by_id[event.instance_id] = Instance(event, event.config, now, now, now, now, seq, seq)
     elif (instance := by_id.get(event.instance_id)) and isinstance(
         event, instances.InstanceRemoved
     ):
@@ -105,17 +116,15 @@ def evolve(state: Instances, recorded: Recorded[Event]) -> Instances:
 
 def _changed(instance: Instance, recorded: Recorded[Event]) -> Instance:
     match event := recorded.event:
-        case instances.StartRequested():
-            return _requested(replace(instance, running=True), recorded)
-        case instances.StopRequested():
-            return _requested(replace(instance, running=False), recorded)
-        case instances.RestartRequested():
-            return _requested(replace(instance, running=True), recorded, restart=True)
+        case instances.RunRequest():
+            return _run_requested(instance, event, recorded)
         case instances.InstanceConfigured():
             return _requested(replace(instance, config=event.config), recorded, restart=True)
         case instances.DeleteRequested():
-            return _requested(replace(instance, running=False, deleting=True), recorded)
+            deleting = replace(instance, running=False, deleting=True, grace_until=None)
+            return _requested(deleting, recorded)
         case instances.InstanceObserved():
+            settled = event.accepted and event.status not in _UNDER_WAY
             return replace(
                 instance,
                 accepted=event.generation if event.accepted else instance.accepted,
@@ -123,8 +132,27 @@ def _changed(instance: Instance, recorded: Recorded[Event]) -> Instance:
                 status=event.status,
                 cause=event.cause,
                 pod=event.pod,
+                grace_until=None if settled else instance.grace_until,
             )
     return instance
+
+
+def _run_requested(
+    instance: Instance, event: instances.RunRequest, recorded: Recorded[Event]
+) -> Instance:
+    """A start during a grace is a restart, since the process has been told to end."""
+    running = not isinstance(event, instances.StopRequested)
+    restart = isinstance(event, instances.RestartRequested) or bool(instance.grace_until)
+    overtaken = instance.commands if instance.status in _UNDER_WAY else ()
+    changed = replace(
+        instance,
+        running=running,
+        requested_at=recorded.time,
+        asked_at=event.commanded_at or recorded.time,
+        grace_until=event.grace_until,
+        commands=tuple(filter(None, (*overtaken, event.command_id)))[-_MAX_COMMANDS:],
+    )
+    return _requested(changed, recorded, restart=running and restart)
 
 
 def _requested(instance: Instance, recorded: Recorded[Event], *, restart: bool = False) -> Instance:

@@ -1,4 +1,4 @@
-"""Which bots are instances that are meant to be stopped, for the fleet's queries to join."""
+"""Which bots are instances that are stopped, for the fleet's queries to join."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from ...core.projecting.projection import Bytewise, Projection, Time
 from ...core.projecting.writer import Writer
 from ...events import instances
 
-INSTANCES = Projection("instances", instances.INSTANCES, version=1)
+INSTANCES = Projection("instances", instances.INSTANCES, version=2)
 
 managed = INSTANCES.table(
     "managed",
@@ -18,20 +18,24 @@ managed = INSTANCES.table(
     Column("since", Time, nullable=False),
 )
 
-_STOPPED: dict[type[Event], bool] = {
-    instances.StopRequested: True,
-    instances.DeleteRequested: True,
-    instances.StartRequested: False,
-    instances.RestartRequested: False,
-    instances.InstanceRemoved: False,
-}
-
 
 @INSTANCES.fold
 async def note_requests(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
     rows = {
-        r.event.bot: {"bot_id": r.event.bot, "stopped": _STOPPED[type(r.event)], "since": r.time}
+        r.event.bot: {"bot_id": r.event.bot, "stopped": stopped, "since": r.time}
         for r in batch
-        if type(r.event) in _STOPPED
+        if (stopped := _is_stopped(r.event)) is not None
     }
     await tables.save(managed, rows.values())
+
+
+def _is_stopped(event: Event) -> bool | None:
+    """None if the event does not say. A stop with a grace counts once the process is gone."""
+    match event:
+        case instances.StopRequested(grace_until=None) | instances.DeleteRequested():
+            return True
+        case instances.InstanceObserved(status="stopped"):
+            return True
+        case instances.RunRequest() | instances.InstanceRemoved():
+            return False
+    return None

@@ -1,13 +1,20 @@
 """Managed instances, their orchestrator and the reconciler."""
 
+from datetime import timedelta
+
 from ...adapters.instances.absent import NoOrchestrator
 from ...adapters.instances.kubernetes import Kubernetes
 from ...adapters.instances.local import Local
 from ...adapters.instances.orchestrator import Orchestrator
+from ...consumers.instances.commands import InstanceCommands
 from ...consumers.instances.reconciler import Reconciler
+from ...core.projecting.history import History
+from ...events.commands import COMMANDS
 from ...events.instances import INSTANCES
 from ...http.routes import instances as routes
 from ...http.routes.instances.context import InstancesContext
+from ...projections.commands.recent import RecentCommands
+from ...projections.commands.state import CommandState, evolve
 from ...projections.fleet.registry import BotRegistry
 from ...projections.instances import tables
 from ...projections.instances.registry import InstanceRegistry
@@ -47,6 +54,15 @@ def _orchestrator(process: Process) -> Orchestrator:
 def work(process: Process) -> None:
     if not is_orchestrated(process):
         return
+    commands = InstanceCommands(
+        log=process.log,
+        runner=process.runner,
+        instances=process[InstanceRegistry],
+        bots=process[BotRegistry],
+        recent=process[RecentCommands],
+        history=History(process.log, COMMANDS, CommandState(), evolve),
+        grace=timedelta(seconds=process.settings.stop_grace_seconds),
+    )
     reconciler = Reconciler(
         log=process.log,
         runner=process.runner,
@@ -55,12 +71,14 @@ def work(process: Process) -> None:
         sealer=process.sealer,
         orchestrator=process[Orchestrator],  # type: ignore[type-abstract]
         ssh=process[SshRepository],
+        instance_commands=commands,
         public_url=process.settings.public_url or "",
     )
     works = {
         "reconciler": reconciler.run,
         "orchestrator watch": reconciler.watch,
         "key delivery": reconciler.answer,
+        "instance commands": commands.run,
     }
     process.start_under_lease("instances", works)
 

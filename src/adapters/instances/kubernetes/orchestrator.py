@@ -12,7 +12,7 @@ from .api import KINDS, Api
 from .failures import reported, safe_line
 from .labels import OURS, belongs, selector
 from .logs import Logs
-from .status import judge
+from .status import is_finishing, judge
 from .watching import Watcher
 
 
@@ -34,6 +34,12 @@ class Kubernetes:
                     with suppress(Failed):
                         await objects.scale_to_zero(self._api, desired.id, desired.name)
                 raise
+
+    async def let_finish(self, desired: DesiredState, started_by: datetime) -> bool:
+        """A Deployment's containers are always started again, so all we can do is to notice."""
+        with reported(desired):
+            pods, _ = await self._api.find("Pod", selector(desired.id, desired.name))
+            return any(is_finishing(desired, pod, started_by) for pod in pods)
 
     async def remove(self, id: int, name: str) -> bool:
         with reported():

@@ -31,6 +31,20 @@ def judge(
     return Observed("error" if cause else "starting", cause)
 
 
+def is_finishing(desired: DesiredState, pod: Manifest, started_by: datetime) -> bool:
+    """Whether the pod has to go, and still runs the process that it ran then."""
+    if terminating(pod) or finished(pod):
+        return False
+    if desired.running and _revision(pod) == desired.revision:
+        return False
+    container = container_status(pod)
+    if not (started := container.get("state", {}).get("running", {}).get("startedAt")):
+        return False
+    # The time is cut to whole seconds. In doubt, a container that was restarted is a later one.
+    doubt = timedelta(seconds=1 if container.get("restartCount") else 0)
+    return datetime.fromisoformat(started) + doubt <= started_by
+
+
 def _reachable(pod: Manifest) -> Pod | None:
     if not (address := pod["status"].get("podIP")):
         return None

@@ -3,6 +3,8 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 
 from ....core.errors import Failed
 from ..orchestrator import DesiredState, Observed
@@ -45,6 +47,16 @@ class Instance:
         else:
             self._stop(STOP_SECONDS)
             self._start(desired)
+
+    def let_finish(self, desired: DesiredState, started_by: datetime) -> bool:
+        current = self._current
+        if not current or (desired.running and current.desired.revision == desired.revision):
+            return False
+        unchanged = replace(current.desired, revision=desired.revision) == desired
+        if unchanged and current.started_after(started_by):
+            current.desired = desired  # it exited before we heard, and has had its restart
+            return False
+        return current.let_finish(started_by)
 
     def observe(self, desired: DesiredState) -> Observed:
         if not desired.running:

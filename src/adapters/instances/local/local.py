@@ -4,6 +4,7 @@ import asyncio
 import sys
 from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 
 import structlog
@@ -37,6 +38,10 @@ class Local:
         with _failing(f"Cannot write the files of {desired.name}"):
             await self._instance(desired.id, desired.name).apply(desired)
         self._removed.discard(desired.id)
+
+    async def let_finish(self, desired: DesiredState, started_by: datetime) -> bool:
+        await self._prepare()
+        return self._instance(desired.id, desired.name).let_finish(desired, started_by)
 
     async def remove(self, id: int, name: str) -> bool:
         await self._prepare()

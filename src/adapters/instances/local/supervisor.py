@@ -5,6 +5,7 @@ import signal
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 
 import structlog
 
@@ -43,6 +44,7 @@ class Supervisor:
         self._log = log
         self._changed = changed
         self._process: Process | None = None
+        self._started_at = datetime.now(UTC)
         self._stopping = asyncio.Event()
         self._quick_exits = 0
         self._delay = FIRST_DELAY_SECONDS
@@ -52,6 +54,16 @@ class Supervisor:
         self._stopping.set()
         if self._process:
             self._process.stop(grace)
+
+    def started_after(self, moment: datetime) -> bool:
+        return self._started_at > moment and not self._stopping.is_set()
+
+    def let_finish(self, started_by: datetime) -> bool:
+        """Whether its process was started by then. If so, that is its last."""
+        if not self._process or self._started_at > started_by:
+            return False
+        self._stopping.set()
+        return True
 
     async def _supervise(self, earlier: Sequence[asyncio.Task[None]]) -> None:
         if earlier:
@@ -73,7 +85,7 @@ class Supervisor:
             raise OSError("its folder is gone, or no longer holds its id")
         self._home.write_config(self.desired.config)
         output = Output(secrets_of(self.desired), self._log.append)
-        self._process = Process(self._home, output)
+        self._process, self._started_at = Process(self._home, output), datetime.now(UTC)
         timers: list[asyncio.TimerHandle] = []
 
         def started() -> None:

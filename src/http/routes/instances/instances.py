@@ -25,7 +25,7 @@ from ....events.instances import (
 from ....projections.fleet.registry import BotRegistry
 from ....projections.instances.registry import InstanceBots
 from ....projections.instances.state import Instance, Instances
-from ....rules import instances as rules
+from ....rules.instances import instances as rules
 from ...access import ADMIN, ASSIGNED, SIGNED_IN
 from ...credentials import Principal
 from ...dialects import INSTANCES

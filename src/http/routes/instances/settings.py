@@ -4,7 +4,7 @@ from pydantic import BaseModel
 
 from ....core.log.sealing import masked
 from ....events.instances import REGISTRY, SERVICES, GlobalKey, Resources, key_purpose
-from ....rules import instances as rules
+from ....rules.instances import instances as rules
 from ...access import ADMIN
 from ...dialects import INSTANCES
 from ...endpoint import Routes

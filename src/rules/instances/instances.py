@@ -6,13 +6,13 @@ from datetime import datetime
 
 from slugify import slugify
 
-from ..core.errors import Conflict, Invalid, NotFound
-from ..core.log.events import Event
-from ..core.log.sealing import digest
-from ..core.quantities import amount
-from ..events import fleet, instances
-from ..events.instances import GlobalKey, Pod, Resources, Status
-from ..projections.instances.state import BotAndInstances, Instance, Instances
+from ...core.errors import Conflict, Invalid, NotFound
+from ...core.log.events import Event
+from ...core.log.sealing import digest
+from ...core.quantities import amount
+from ...events import fleet, instances
+from ...events.instances import GlobalKey, Pod, Resources, Status
+from ...projections.instances.state import BotAndInstances, Instance, Instances
 
 MAX_NAME = 63 - len("-homebrew")  # the longest ending of an object's name, within a DNS label
 
@@ -83,8 +83,10 @@ def start(state: Instances, instance_id: int) -> list[Event]:
 
 
 def stop(state: Instances, instance_id: int) -> list[Event]:
+    """It cuts short the grace that a command has given."""
     instance = _changeable(state, instance_id)
-    return [instances.StopRequested(**instance.about)] if instance.running else []
+    needed = instance.running or instance.grace_until
+    return [instances.StopRequested(**instance.about)] if needed else []
 
 
 def restart(state: Instances, instance_id: int) -> list[Event]:

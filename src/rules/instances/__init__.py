@@ -1,0 +1,1 @@
+"""Rules for managed instances, and for the commands that stop and start them."""
