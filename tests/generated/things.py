@@ -11,16 +11,17 @@ from tests.support.waiting import eventually
 
 ACCOUNT = {"account_number": "1", "user_email": "a@example.com", "broker": "b", "access_token": "t"}
 TERMS = {"active": True, "tickers": {"BTC": {"quantity": 1, "status": "on", "extra_config": {}}}}
+SCHEDULE = {"cron": "30 2 * * *", "timezone": "Europe/Berlin", "grace_seconds": 60}
 MODEL = "chatgpt"
 
 
 class Things:
     """An attribute for each name that a path uses. Each thing is made when it is first named."""
 
-    job_id, order_id = "job", "order"
+    job_id, order_id, outcome = "job", "order", "start"
 
     def __init__(self, signal_server):
-        self._desk = signal_server
+        self._server = signal_server
 
     def named_by(self, path, name):
         if path.startswith("/instances/"):
@@ -29,16 +30,22 @@ class Things:
             return {"folder": "app", "name": "main.js"}[name]
         if path.startswith("/api/v1/projections/"):  # one that is being rebuilt cannot be verified
             return "jobs" if path.endswith("/rebuild") else "states"
+        if path.endswith("/schedule"):
+            self._make("PUT", bot_path(self.bot_id, "/schedule"), SCHEDULE)
         return getattr(self, name)
 
     def _make(self, method, path, body=None):
-        return self._desk.admin.request(method, path, json=body).raise_for_status().json()
+        return self._server.admin.request(method, path, json=body).raise_for_status().json()
 
     @cached_property
     def bot_id(self):
-        self._desk.beat(bot_id := unique(), instance_id=bot_id)
+        self._server.beat(bot_id := unique(), instance_id=bot_id)
         self._make("PUT", bot_path(bot_id))
         return bot_id
+
+    @property
+    def token(self):
+        return self._server.secrets["BOTPLANE_INGEST_TOKEN"]
 
     @cached_property
     def _key(self):
@@ -72,7 +79,7 @@ class Things:
 
     @cached_property
     def _person(self):
-        return Person(self._desk)
+        return Person(self._server)
 
     @property
     def user_id(self):
@@ -80,12 +87,12 @@ class Things:
 
     @cached_property
     def model_name(self):
-        self._desk.enable(MODEL)
+        self._server.enable(MODEL)
         return MODEL
 
     @cached_property
     def event_id(self):
-        return self.model_name and self._desk.run_signal()["event_id"]
+        return self.model_name and self._server.run_signal()["event_id"]
 
     @cached_property
     def decision_id(self):
@@ -93,10 +100,10 @@ class Things:
 
     @cached_property
     def dlq_id(self):
-        self._desk.enable(MODEL)
-        self._desk.providers.behave("openai", "unauthorized")
-        event_id = self._desk.run_signal()["event_id"]
-        self._desk.providers.reset()
+        self._server.enable(MODEL)
+        self._server.providers.behave("openai", "unauthorized")
+        event_id = self._server.run_signal()["event_id"]
+        self._server.providers.reset()
         return self._first("/api/v1/dlq", event_id=event_id)["id"]
 
     @cached_property
@@ -104,11 +111,11 @@ class Things:
         return self.dlq_id and self._first("/api/v1/incidents", status="open")["id"]
 
     def _first(self, path, **query):
-        return eventually(lambda: self._desk.get(path, **query)["items"], 60)[0]
+        return eventually(lambda: self._server.get(path, **query)["items"], 60)[0]
 
     def credential(self, scheme):
         """The headers and query parameters that present one of the document's security schemes."""
-        secrets = self._desk.secrets
+        secrets = self._server.secrets
         match scheme:
             case None:
                 return {}, {}
@@ -153,6 +160,7 @@ class Things:
             "put_llm_config": {"api_key": key_of(MODEL)},
             "report_job": {"chat_id": 1, "title": "A job", "role": "coder", "state": "running"},
             "report_order": {"chat_id": 1, "title": "An order", "status": "active"},
+            "put_schedule": SCHEDULE,
             "put_account": ACCOUNT,
             "put_subscription": TERMS,
             "change_password": {"current_password": PASSWORD, "new_password": PASSWORD},

@@ -4,6 +4,7 @@ Any number may run at once, and none needs the database.
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -49,7 +50,7 @@ class Watchdog:
         stale_after: timedelta,
     ) -> None:
         self.listening = ListeningMonitor(log, HEARTBEATS, stale_after)
-        self.swept_at = 0.0
+        self.swept_at = -math.inf
         """The `time.monotonic()` of its last complete look for silence."""
         self._log = log
         self._runner = runner
@@ -125,10 +126,8 @@ class Watchdog:
         self._garbage.note(garbled)
 
     def _changes(self, last: Sighting, instance: Instance | None, bot: BotState) -> Sequence[Event]:
-        bot_id, requested_at = (
-            last.heartbeat.bot_id,
-            instance.requested_at if instance else LONG_AGO,
-        )
+        bot_id = last.heartbeat.bot_id
+        requested_at = instance.requested_at if instance else LONG_AGO
         if bot.duplicated and bot.is_news(last.at):
             runs = self._taking_turns.get(bot_id) or run_rules.resumed(bot.runs, last.at)
             bot = replace(bot, runs=runs)
