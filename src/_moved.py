@@ -70,7 +70,7 @@ MOVED: dict[str, dict[str, str]] = {
         "dismiss": "delete_bot",
     },
     "commands.remote": {
-        "*": "rules.commands",
+        "*": "rules.commands.commands",
         "Addressee": "Recipient",
         "draft": "http.routes.commands.commands:draft",
     },

@@ -6,38 +6,10 @@ from urllib.parse import quote
 
 import pytest
 
+from tests.support.commands import Bot, send_many
 from tests.support.outages import postgres_down
 from tests.support.server import bot_path, unique
 from tests.support.waiting import eventually
-
-
-class Bot:
-    def __init__(self, server, *, keyed=False, instance_id=""):
-        self.server, self.id = server, unique("eu/mm 1")
-        self.instance_id = unique("inst") if instance_id == "" else instance_id
-        server.beat(self.id, instance_id=self.instance_id)
-        self.http = server.ingest
-        if keyed:
-            self.key = server.admin.post(bot_path(self.id, "/keys")).json()
-            self.http = server.bearer(self.key["api_key"])
-
-    def order(self, kind="STOP", **fields):
-        response = self.server.admin.post(
-            "/commands", json={"bot_id": self.id, "command_type": kind, **fields}
-        )
-        assert response.status_code == 202, response.text
-        return response.json()["command_id"]
-
-    def ask(self, http=None, instance_id=None, **query):
-        where = quote(instance_id or self.instance_id or self.id, safe="")
-        return (http or self.http).get(f"/instances/{where}/commands/pending", params=query)
-
-    def pending(self, *how, **query):
-        return [each["command_id"] for each in self.ask(*how, **query).raise_for_status().json()]
-
-    def ack(self, command_id, status, http=None, **fields):
-        body = {"status": status, **fields}
-        return (http or self.http).post(f"/commands/{command_id}/ack", json=body).status_code
 
 
 def status_of(server, command_id):
@@ -193,3 +165,14 @@ def test_a_bot_can_be_stopped_without_the_database(new_server):
         assert bot.pending() == [command_id]
         assert bot.ack(command_id, "COMPLETED") == 202
     eventually(lambda: status_of(server, command_id) == "COMPLETED", 60)
+
+
+def test_a_full_queue_keeps_no_stop_from_a_bot(server):
+    bot = Bot(server)
+    for _ in range(100):
+        bot.order("SYNC_BALANCE")
+    body = {"bot_id": bot.id, "command_type": "SYNC_BALANCE"}
+    assert server.admin.post("/commands", json=body).status_code == 409
+    assert bot.order("STOP") == bot.pending()[100]
+    assert send_many(server, "STOP", bot_ids=[bot.id])["total"] == 1
+    assert len(bot.pending()) == 102

@@ -67,6 +67,11 @@ class Things:
         return self._make("POST", "/commands", command)["command_id"]
 
     @cached_property
+    def fleet_command_id(self):
+        command = self.body_for("issue_fleet_command")
+        return self._make("POST", "/api/v1/fleet/commands", command)["id"]
+
+    @cached_property
     def instance_id(self):
         return self._make("POST", "/api/v1/instances", {"display_name": unique()})["id"]
 
@@ -138,6 +143,8 @@ class Things:
                 return {"bot_id": self.bot_id, "metadata": {"a": 1}}
             case "issue_command":
                 return {"bot_id": self.bot_id, "command_type": "STOP", "payload": {"a": 1}}
+            case "issue_fleet_command":
+                return {"bot_ids": [self.bot_id], "command_type": "STOP", "payload": {"a": 1}}
             case "save_bot_state":
                 ticker_id = self._subscription["tickers"]["BTC"]["ticker_id"]
                 state = {"accountId": self.account_id, "tickerId": ticker_id, "state": {"a": 1}}

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -20,6 +20,10 @@ T = TypeVar("T")
 ORIGIN = "botplane.origin"
 """In a restored stream's metadata. Its replicas disagree about when it was created."""
 
+MAX_APPEND = 1000
+"""The most events that NATS stores atomically."""
+
+_EXPECT = "Nats-Expected-Last-Subject-Sequence"
 _WRONG_LAST_SEQUENCE = (10071, 10164)
 _OPEN_BATCHES = 16  # NATS allows 50 per stream, among all writers
 
@@ -146,22 +150,37 @@ class Log:
         Raises `WriteConflict` unless the subject's latest message is at `expect` (0 for none).
         A subject with a `*` stands for several: each event's `route` says which it goes to.
         """
-        *earlier, last = [(subject.replace("*", e.route), e.encode()) for e in events]
-        headers = {"Nats-Expected-Last-Subject-Sequence": str(expect)}
+        expectation = {_EXPECT: str(expect)}
         if "*" in subject:
-            headers["Nats-Expected-Last-Subject-Sequence-Subject"] = subject
-        if not earlier:
-            return await self._store(*last, headers)
-        for _, body in (*earlier, last):
+            expectation[f"{_EXPECT}-Subject"] = subject
+        messages = [
+            (subject.replace("*", event.route), event.encode(), {} if number else expectation)
+            for number, event in enumerate(events)
+        ]
+        return await self._store_all(messages)
+
+    async def append_first(self, by_subject: Mapping[str, Event]) -> int:
+        """Begin each subject with its event: all, or none and `WriteConflict` if one has begun."""
+        return await self._store_all(
+            [(subject, event.encode(), {_EXPECT: "0"}) for subject, event in by_subject.items()]
+        )
+
+    async def _store_all(self, messages: Sequence[tuple[str, bytes, dict[str, str]]]) -> int:
+        if len(messages) == 1:
+            return await self._store(*messages[0])
+        for _, body, _ in messages:
             self._check_size(body)
         batch_id = secrets.token_hex(12)
+
+        def place(number: int) -> dict[str, str]:
+            return {"Nats-Batch-Id": batch_id, "Nats-Batch-Sequence": str(number)}
+
         async with self._open_batches:
-            for number, message in enumerate(earlier, 1):
-                headers |= {"Nats-Batch-Id": batch_id, "Nats-Batch-Sequence": str(number)}
-                await self.connection.publish(*message, headers)
-                headers = {"Nats-Batch-Id": batch_id}
-            headers |= {"Nats-Batch-Sequence": str(len(events)), "Nats-Batch-Commit": "1"}
-            return await self._store(*last, headers)
+            for number, (subject, body, headers) in enumerate(messages[:-1], 1):
+                await self.connection.publish(subject, body, headers | place(number))
+            subject, body, headers = messages[-1]
+            commit = place(len(messages)) | {"Nats-Batch-Commit": "1"}
+            return await self._store(subject, body, headers | commit)
 
     async def _store(self, subject: str, body: bytes, headers: dict[str, str] | None) -> int:
         self._check_size(body)

@@ -40,7 +40,12 @@ class RecentCommands(Follower):
         commands = self._by_bot.setdefault(event.bot_id, {})
         if isinstance(event, CommandIssued):
             commands[event.command_id] = RecentCommand(
-                event.command_id, event.command_type, event.life, time, event.expires_at
+                event.command_id,
+                event.command_type,
+                event.life,
+                time,
+                event.expires_at,
+                pinned_to=event.instance_id if event.pinned else None,
             )
             _drop_superseded(commands, time)
         elif command := commands.get(event.command_id):

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import Literal
 
 from ...core.log.events import Recorded
 from ...events.commands import AckStatus, CommandAcked, CommandIssued, CommandType
+
+Status = Literal["PENDING", "EXPIRED", "REVOKED", AckStatus]
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class RecentCommand:
     answer: AckStatus | None = None
     answered_at: datetime | None = None
     reason: str | None = None
+    pinned_to: str | None = None
+    """The instance to which it was addressed, if to one."""
 
 
 def evolve(command: CommandState, recorded: Recorded[CommandIssued | CommandAcked]) -> CommandState:

@@ -3,10 +3,22 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import JSON, BigInteger, Column, Index, Select, Text, case, exists, func, select
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Index,
+    Select,
+    Text,
+    case,
+    exists,
+    func,
+    select,
+)
 
 from ...core.log.events import Recorded
 from ...core.log.inputs import AS_UPPER, Instant, iso
@@ -18,8 +30,9 @@ from ...core.projecting.writer import Writer
 from ...events import commands as events
 from ...events.commands import AckStatus, CommandAcked, CommandIssued, CommandType
 from ...events.fleet import FLEET, BotDeleted, BotId, Label
+from .state import Status
 
-COMMANDS = Projection("commands", events.COMMANDS, version=1)
+COMMANDS = Projection("commands", events.COMMANDS, version=2)
 
 commands = COMMANDS.table(
     "commands",
@@ -28,6 +41,7 @@ commands = COMMANDS.table(
     Column("stored_at", Time, nullable=False),
     Column("bot_id", Bytewise, nullable=False),
     Column("instance_id", Bytewise),
+    Column("pinned", Boolean, nullable=False),
     Column("command_type", Text, nullable=False),
     Column("payload", JSON, nullable=False),
     Column("issued_at", Time, nullable=False),
@@ -52,9 +66,6 @@ async def record(tables: Writer, batch: Sequence[Recorded[CommandIssued | Comman
     await tables.save(commands, rows.values())
 
 
-Status = Literal["PENDING", "EXPIRED", "REVOKED", AckStatus]
-
-
 class Ack(BaseModel):
     status: AckStatus
     reason: str | None
@@ -71,6 +82,8 @@ class Command(BaseModel):
     expires_at: Instant
     status: Status = Field(description="That of its last ack, if it has one")
     acks: list[Ack]
+    delivery_problem: str | None = Field(None, description="Why its bot cannot fetch it")
+    pinned: bool = Field(exclude=True)
 
 
 class CommandFilter(BaseModel):

@@ -7,9 +7,10 @@ import { count, number, percent } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
 import { eventTable } from "./events.js";
 
-const LASTING = "access accounts commands fleet incidents instances jobs models signals ssh".split(
-  " ",
-);
+const LASTING =
+  "access accounts commands fleet fleet_commands incidents instances jobs models signals ssh".split(
+    " ",
+  );
 const DOMAINS = [
   ["", "Any domain"],
   ...[...LASTING, "heartbeats", "states"].sort().map((d) => [d, d]),

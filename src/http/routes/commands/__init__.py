@@ -1,5 +1,5 @@
 """Commands to bots."""
 
-from . import commands
+from . import commands, fleet
 
-MODULES = (commands.routes,)
+MODULES = (commands.routes, fleet.routes)

@@ -15,12 +15,13 @@ from ....core.waiting import first_of, within
 from ....events.commands import CommandIssued, CommandType, command_subject
 from ....events.fleet import BotId, bot_subject
 from ....projections.commands import tables
+from ....projections.commands.delivery import Delivery
+from ....projections.commands.reporters import Reporters
 from ....projections.commands.tables import Command, CommandFilter
-from ....projections.fleet import queries
 from ....projections.fleet.registry import BotRegistry
 from ....projections.fleet.state import BotState
-from ....rules import commands as rules
-from ....rules.commands import (
+from ....rules.commands import commands as rules
+from ....rules.commands.commands import (
     DEFAULT_LIFE,
     CommandId,
     InstanceId,
@@ -35,6 +36,7 @@ from ...errors import HttpError
 from ...plane import Plane
 from ...streams import POLLS, counted_as_open, require_capacity
 from .context import CommandsContext
+from .polls import PollRecorder
 
 routes = Routes("Commands")
 
@@ -52,16 +54,17 @@ MISSING = {404: "No such command"}
 )
 async def issue_command(plane: Plane, principal: Principal, body: NewCommand) -> Command:
     """Send a bot a command, which waits for it until it expires."""
-    to, now = await _recipient(plane, body), datetime.now(UTC)
+    to = await _recipient(plane, body)
+    await plane[CommandsContext].send_fleet_commands()  # or an earlier one could overtake this
+    now = datetime.now(UTC)
     command = draft(body, to, principal.name, now)
-    pending = plane[CommandsContext].pending.waiting_for(to.bot_id, now)
-    waiting = sum((each.bot_id, each.life) == (to.bot_id, to.life) for each in pending)
+    waiting = plane[CommandsContext].pending.waiting_for(to.bot_id, now)
     await plane.runner.execute(
         plane[CommandsContext].history,
         command_subject(command.command_id),
         lambda known: rules.issue(known, command, waiting, now),
     )
-    return Command(**vars(command), status="PENDING", acks=[])
+    return (await _explained(plane, [Command(**vars(command), status="PENDING", acks=[])]))[0]
 
 
 def draft(wanted: NewCommand, to: Recipient, by: str, now: datetime) -> CommandIssued:
@@ -83,29 +86,29 @@ async def _recipient(plane: Plane, wanted: NewCommand) -> Recipient:
     if bot_id is None:
         assert instance_id
         bot_id = await _only_bot_reporting(plane, instance_id)
-    if not await queries.is_listed(plane.views, plane[BotRegistry], bot_id):
-        raise NoSuchBot
+    await plane[BotRegistry].catch_up()
     try:
-        instance_id, shared = await within(_LOOK_SECONDS, _instance_of(plane, bot_id, instance_id))
+        await within(_LOOK_SECONDS, plane[Reporters].catch_up())
     except (Unavailable, TimeoutError):
-        shared = True  # a bot that says who it is gets the command all the same
-    return Recipient(bot_id, _bot(plane, bot_id).life, instance_id, shared)
+        if not _bot(plane, bot_id).known:
+            raise Unavailable("Still reading the heartbeats") from None
+        return Recipient(bot_id, _bot(plane, bot_id).life, instance_id, shared=True)
+    if not plane[Reporters].of(bot_id):
+        raise NoSuchBot
+    return Recipient(bot_id, _bot(plane, bot_id).life, *_instance_of(plane, bot_id, instance_id))
 
 
-async def _instance_of(
-    plane: Plane, bot_id: str, instance_id: str | None
-) -> tuple[str | None, bool]:
+def _instance_of(plane: Plane, bot_id: str, instance_id: str | None) -> tuple[str | None, bool]:
     """The bot's instance, and whether another bot goes by the name under which it polls."""
-    instance_id = instance_id or await queries.reported_instance_id(plane.views, bot_id)
-    name = instance_id or bot_id
-    others = {*await queries.bots_reporting(plane.views, name)}
-    if _bot(plane, name).known:
-        others.add(name)
-    return instance_id, bool(others - {bot_id})
+    reporter = plane[Reporters].of(bot_id)
+    instance_id = instance_id or (reporter.instance_id if reporter else None)
+    return instance_id, bool({*plane[Reporters].going_by(instance_id or bot_id)} - {bot_id})
 
 
 async def _only_bot_reporting(plane: Plane, instance_id: str) -> str:
-    match await queries.bots_reporting(plane.views, instance_id):
+    await plane[BotRegistry].catch_up()
+    await plane[Reporters].catch_up()
+    match plane[Reporters].reporting(instance_id):
         case []:
             raise NotFound("No bot reports this instance id")
         case [bot_id]:
@@ -121,15 +124,24 @@ class CommandsQuery(CommandFilter, Paging):
 async def list_commands(plane: Plane, query: CommandsQuery) -> Page[Command]:
     """List commands, newest first."""
     now = datetime.now(UTC)
-    return query.of(*await tables.list_commands(plane.views, query, now, query.limit, query.offset))
+    found, total = await tables.list_commands(plane.views, query, now, query.limit, query.offset)
+    return query.of(await _explained(plane, found), total)
 
 
 @routes("GET", "/commands/{command_id}", access=ADMIN, also=MISSING)
 async def get_command(plane: Plane, command_id: CommandId) -> Command:
     """Show a command, with its status and acks."""
     if command := await tables.find_command(plane.views, command_id, datetime.now(UTC)):
-        return command
+        return (await _explained(plane, [command]))[0]
     raise rules.NoSuchCommand
+
+
+async def _explained(plane: Plane, commands: list[Command]) -> list[Command]:
+    unfetched = [each for each in commands if each.status in ("PENDING", "EXPIRED")]
+    addresses = [(each.bot_id, each.instance_id if each.pinned else None) for each in unfetched]
+    for each, problem in zip(unfetched, await plane[Delivery].problems(addresses), strict=True):
+        each.delivery_problem = problem
+    return commands
 
 
 class Poll(BaseModel):
@@ -174,17 +186,40 @@ async def _pending(
 ) -> list[PendingCommand]:
     await plane[CommandsContext].pending.catch_up()
     await plane[BotRegistry].catch_up()
+    by_token = not principal.bot_id and Scope.ADMIN not in principal.scopes
     if bot_id and not _acts_as(plane, principal, bot_id):
+        if by_token:
+            await plane[PollRecorder].refused(bot_id)
         raise HttpError(403, "This bot's commands need its own key")
+    if bot_id is None:
+        bot_id = await _poller(plane, instance_id, record=by_token)
+    elif Scope.ADMIN not in principal.scopes:
+        await plane[PollRecorder].identified(bot_id, instance_id)
+    if bot_id is None or not _acts_as(plane, principal, bot_id):
+        return []
     return [
         PendingCommand(**vars(command) | {"instance_id": instance_id})
-        for command in plane[CommandsContext].pending.waiting_for(
-            bot_id or instance_id, datetime.now(UTC)
-        )
-        if rules.is_for(command, bot_id, instance_id)
-        and command.life == _bot(plane, command.bot_id).life
-        and _acts_as(plane, principal, command.bot_id)
+        for command in plane[CommandsContext].pending.waiting_for(bot_id, datetime.now(UTC))
+        if rules.is_for(command, bot_id, instance_id) and command.life == _bot(plane, bot_id).life
     ]
+
+
+async def _poller(plane: Plane, name: str, *, record: bool) -> str | None:
+    """The one bot that can be polling under this name without saying who it is."""
+    await plane[Reporters].catch_up()
+    waiting = plane[CommandsContext].pending.waiting_for(name, datetime.now(UTC))
+    if not (bot_ids := {*plane[Reporters].going_by(name)}):
+        bot_ids = rules.left_behind(waiting, name) | (
+            {name} if plane[Reporters].of(name) else set()
+        )
+    if len(bot_ids) != 1:
+        if bot_ids and record:
+            await plane[PollRecorder].ambiguous(name)
+        return None
+    (bot_id,) = bot_ids
+    if record and _bot(plane, bot_id).keys:
+        await plane[PollRecorder].refused(bot_id)
+    return bot_id
 
 
 async def _arrives(plane: Plane, arrival: asyncio.Event, deadline: float) -> bool:

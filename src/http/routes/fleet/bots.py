@@ -7,6 +7,7 @@ from ....core.log.inputs import Instant
 from ....core.projecting import journal
 from ....core.projecting.journal import Entry
 from ....events.fleet import HEARTBEATS, BotId, Heartbeat, bot_subject, heartbeat_subject, new_key
+from ....projections.commands.delivery import Delivery
 from ....projections.fleet import queries
 from ....projections.fleet.answers import (
     Bot,
@@ -88,6 +89,7 @@ async def summarize_fleet(plane: Plane) -> Summary:
 async def get_bot(plane: Plane, bot_id: BotId) -> Bot:
     """Show one bot, with its metadata and clock skew."""
     if bot := await queries.find_bot(plane.views, bot_id, plane[FleetContext].moment()):
+        bot.delivery_problem = await plane[Delivery].problem(bot_id)
         return bot
     raise rules.NoSuchBot
 

@@ -1,18 +1,19 @@
 """Rules for commands: issuing one, whose it is, and what its bot may answer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Annotated, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from ..core.errors import Conflict, Invalid, NotFound
-from ..core.log.events import Event
-from ..core.log.inputs import AS_UPPER, WITHOUT_CONTROLS, Instant, iso
-from ..events.commands import AckStatus, CommandAcked, CommandIssued, CommandType
-from ..events.fleet import BotId, Label, SmallObject
-from ..projections.commands.state import CommandState
-from ..projections.fleet.state import BotState
+from ...core.errors import Conflict, Invalid, NotFound
+from ...core.log.events import Event
+from ...core.log.inputs import AS_UPPER, WITHOUT_CONTROLS, Instant, iso
+from ...events.commands import AckStatus, CommandAcked, CommandIssued, CommandType
+from ...events.fleet import BotId, Label, SmallObject
+from ...projections.commands.state import CommandState
+from ...projections.fleet.state import BotState
 
 DEFAULT_LIFE = timedelta(minutes=5)
 MAX_WAITING = 100
@@ -58,22 +59,34 @@ class Recipient:
     shared: bool
 
 
-def issue(known: CommandState, command: CommandIssued, waiting: int, now: datetime) -> list[Event]:
+def require_future(expires_at: datetime, now: datetime) -> None:
+    if expires_at <= now:
+        raise Invalid.field("expires_at", f"{iso(expires_at)} has passed: it is now {iso(now)}")
+
+
+def issue(
+    known: CommandState, command: CommandIssued, waiting: Sequence[CommandIssued], now: datetime
+) -> list[Event]:
+    """Commands of other types never keep a STOP from a bot."""
     if known.issued:
         raise Conflict("A command with this id exists already")
-    if command.expires_at <= now:
-        why = f"{iso(command.expires_at)} has passed: it is now {iso(now)}"
-        raise Invalid.field("expires_at", why)
-    if waiting >= MAX_WAITING:
+    require_future(command.expires_at, now)
+    ahead = [each for each in waiting if (each.bot_id, each.life) == (command.bot_id, command.life)]
+    if command.command_type == "STOP":
+        ahead = [each for each in ahead if each.command_type == "STOP"]
+    if len(ahead) >= MAX_WAITING:
         raise Conflict(f"This bot has {MAX_WAITING} commands waiting already")
     return [command]
 
 
-def is_for(command: CommandIssued, bot_id: str | None, instance_id: str) -> bool:
-    """Whether to hand it to a poller, of which we may know only the instance id."""
-    if bot_id is None:
-        return not command.shared and instance_id == (command.instance_id or command.bot_id)
+def is_for(command: CommandIssued, bot_id: str, instance_id: str) -> bool:
+    """Whether to hand it to that bot, when it polls under that instance id."""
     return bot_id == command.bot_id and (not command.pinned or instance_id == command.instance_id)
+
+
+def left_behind(waiting: Sequence[CommandIssued], name: str) -> set[str]:
+    """The bots that had a name to themselves when they were sent these commands."""
+    return {c.bot_id for c in waiting if not c.shared and name == (c.instance_id or c.bot_id)}
 
 
 def acknowledge(known: CommandState, bot: BotState, answer: Answer, now: datetime) -> list[Event]:
