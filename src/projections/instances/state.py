@@ -66,10 +66,6 @@ class Instance:
         return {"instance_id": self.id, "bot_id": self.name}
 
     @property
-    def requested_at(self) -> datetime:
-        return self.updated_at
-
-    @property
     def leaving(self) -> bool:
         """Its deletion is under way: it is no longer shown, but holds its name and ports."""
         return self.deleting and self.accepted >= self.generation
