@@ -81,7 +81,7 @@ function testAlerts() {
     body: () =>
       test.value || test.error
         ? ui.loaded(test, targets)
-        : ui.empty("Sending a message to each target. One that hangs can take half a minute…"),
+        : ui.empty("Sending a message to each target. One that hangs takes a while…"),
   });
 }
 
