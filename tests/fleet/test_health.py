@@ -1,7 +1,9 @@
 """Health, and the one incident that each way of breaking opens, from real bots to a webhook."""
 
 import json
+import shlex
 import signal
+import sys
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -15,7 +17,7 @@ from botplane.projections.fleet.registry import BotRegistry
 from botplane.projections.instances.registry import InstanceRegistry
 from botplane.runtime.domains import STREAMS
 from botplane.runtime.services import Services
-from tests.support.bots import AlertingServer
+from tests.support.bots import PRELUDE, AlertingServer
 from tests.support.outages import postgres_down
 from tests.support.server import bot_path, unique
 from tests.support.waiting import eventually
@@ -213,3 +215,16 @@ async def test_an_upgrade_raises_nothing_for_what_happened_before_it(tmp_path, n
         server.await_health("crashed", "failing")
         server.beat("crashed", status="CRASHED")
         server.await_open("crashed", "bot_failing")
+
+
+def test_an_instance_that_said_stopped_and_came_back_mute_is_silent(tmp_path):
+    """Its first process obeys the restart, and the next hangs before any heartbeat."""
+    program = f"{PRELUDE}if os.path.exists('ran'): time.sleep(600)\nopen('ran', 'w')\n{RUNS}"
+    settings = {"BOTPLANE_LOCAL_COMMAND": shlex.join([sys.executable, "-c", program])}
+    with AlertingServer(tmp_path, BOTPLANE_STALE_AFTER_SECONDS=2, **settings) as server:
+        server.start().admin.post("/api/v1/instances", json={"display_name": "a"})
+        server.await_health("bot-a", "healthy")
+        server.admin.put("/api/v1/instances/1/config", json={"config": "{}"}).raise_for_status()
+        eventually(lambda: server.get(bot_path("bot-a"))["status"] == "STOPPED")
+        server.await_health("bot-a", "silent")
+        server.await_open("bot-a", "stale_bot")

@@ -1,11 +1,13 @@
 """Urgent commands that a real bot did not heed, from the command to the webhook."""
 
+import shlex
+import sys
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from tests.support.bots import AlertingServer
-from tests.support.server import bot_path, unique
+from tests.support.bots import PRELUDE, AlertingServer
+from tests.support.server import alive, bot_path, unique
 from tests.support.waiting import eventually
 
 GRACE = 2
@@ -110,3 +112,19 @@ def test_only_urgent_commands_count_and_a_stopped_bot_may_still_hold_positions(s
     }
     server.admin.delete(bot_path(bot_id))
     server.await_open(bot_id)
+
+
+def test_a_stop_that_the_orchestrator_enforces_is_no_incident(tmp_path):
+    """The bot has no handler for it, so it answers FAILED and runs on through the grace."""
+    program = f"{PRELUDE}bot.on('FLATTEN')(print)\nwith bot: bot.sleep(600)"
+    settings = {"BOTPLANE_LOCAL_COMMAND": shlex.join([sys.executable, "-c", program])}
+    with AlertingServer(tmp_path, BOTPLANE_STOP_GRACE_SECONDS=GRACE, **settings) as server:
+        server.start().admin.post("/api/v1/instances", json={"display_name": "a"})
+        server.await_health("bot-a", "healthy")
+        (process,) = (each for each in server.children() if program in each.cmdline())
+        path = f"/commands/{send(server, 'bot-a', 'STOP')}"
+        eventually(lambda: server.get(path)["status"] == "COMPLETED")
+        assert not alive(process)
+        assert [each["status"] for each in server.get(path)["acks"]][-2:] == ["FAILED", "COMPLETED"]
+        server.flush_detector()
+        assert (server.bot("bot-a")["health"], server.incidents("bot-a")) == ("stopped", [])

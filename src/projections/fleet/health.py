@@ -41,12 +41,15 @@ def deadline(
         return None
     if not stopped:
         return heard.at + stale_after
-    started_since = instance and instance.running and instance.requested_at > heard.at
-    return instance.requested_at + stale_after if instance and started_since else None
+    if instance is None or instance.is_stopped:
+        return None
+    # Its STOPPED was an earlier process's, if the instance has been started since.
+    started_at = max(instance.requested_at, instance.came_up_at or instance.requested_at)
+    return started_at + stale_after if started_at > heard.at else None
 
 
 def is_stopped(instance: Instance | None) -> bool:
-    return instance is not None and not instance.running
+    return instance is not None and instance.is_stopped
 
 
 def health_of(

@@ -44,6 +44,8 @@ class Instance:
     accepted: int = 0
     """The latest generation that the orchestrator has taken on."""
     has_run: bool = False
+    came_up_at: datetime | None = None
+    """When it was last seen to begin running."""
     status: Status = "creating"
     cause: str | None = None
     pod: Pod | None = None
@@ -66,8 +68,9 @@ class Instance:
         return {"instance_id": self.id, "bot_id": self.name}
 
     @property
-    def requested_at(self) -> datetime:
-        return self.updated_at
+    def is_stopped(self) -> bool:
+        """After a STOP, only once the process is gone."""
+        return not (self.running or self.grace_until)
 
     @property
     def leaving(self) -> bool:
@@ -133,6 +136,7 @@ def _changed(instance: Instance, recorded: Recorded[Event]) -> Instance:
                 instance,
                 accepted=event.generation if event.accepted else instance.accepted,
                 has_run=instance.has_run or event.status == "running",
+                came_up_at=recorded.time if event.status == "running" else instance.came_up_at,
                 status=event.status,
                 cause=event.cause,
                 pod=event.pod,

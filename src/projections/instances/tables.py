@@ -38,4 +38,6 @@ def _is_stopped(event: Event) -> bool | None:
             return True
         case instances.RunRequest() | instances.InstanceRemoved():
             return False
+        case instances.InstanceObserved(status="running"):
+            return False
     return None

@@ -57,7 +57,7 @@ def examine(suspect: Suspect, stale_after: timedelta, now: datetime) -> Findings
 def _put_to_rest(suspect: Suspect) -> Resolved | None:
     if not suspect.bot.known:
         return Resolved(f"{suspect.id} was deleted")
-    if suspect.instance and not suspect.instance.running:
+    if suspect.instance and suspect.instance.is_stopped:
         return Resolved(f"{suspect.id} was stopped")
     return None
 
