@@ -190,6 +190,7 @@ def test_silence_is_told_without_postgres_and_a_failure_stays_one_trouble(tmp_pa
         server.await_timeline("crashed", "bot.first_seen", "bot.failed", "bot.went_stale")
         bot = server.await_health("crashed", "failing")
         assert (bot["degraded"], bot["health_detail"]) == (True, "It reported CRASHED: boom")
+        server.settle()
         assert [each["kind"] for each in server.incidents("crashed")] == ["bot_failing"]
 
 

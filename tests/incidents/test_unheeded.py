@@ -45,6 +45,17 @@ def test_stops_that_expire_are_one_incident_until_the_bot_stops(server):
     assert [each["status"] for each in server.incidents(bot_id)] == ["resolved"]
 
 
+def test_the_alert_says_why_a_bot_could_not_fetch_it(server):
+    server.admin.put(bot_path(bot_id := unique()))
+    server.admin.post(bot_path(bot_id, "/keys")).raise_for_status()
+    with server.running(bot_id, OBEYS) as with_the_wrong_token:
+        eventually(lambda: server.get(bot_path(bot_id))["delivery_problem"])
+        send(server, bot_id, "STOP", 1)
+        (alert,) = server.webhook.awaits(f"{bot_id} did not take STOP")
+        assert "polls with the ingest token" in alert["message"]
+        assert with_the_wrong_token.poll() is None
+
+
 def test_a_failure_is_told_with_its_reason_until_a_later_one_completes(server):
     flaky = """
 errors = [OSError("the exchange is down")]
@@ -122,9 +133,9 @@ def test_a_stop_that_the_orchestrator_enforces_is_no_incident(tmp_path):
         server.start().admin.post("/api/v1/instances", json={"display_name": "a"})
         server.await_health("bot-a", "healthy")
         (process,) = (each for each in server.children() if program in each.cmdline())
-        path = f"/commands/{send(server, 'bot-a', 'STOP')}"
-        eventually(lambda: server.get(path)["status"] == "COMPLETED")
-        assert not alive(process)
-        assert [each["status"] for each in server.get(path)["acks"]][-2:] == ["FAILED", "COMPLETED"]
+        sent = server.cli("send", "STOP", "--all", "--wait")
+        assert (sent.returncode, alive(process)) == (0, False), sent.stdout
+        (command,) = server.get("/commands")["items"]
+        assert [each["status"] for each in command["acks"]] == ["FAILED", "COMPLETED"]
         server.flush_detector()
         assert (server.bot("bot-a")["health"], server.incidents("bot-a")) == ("stopped", [])

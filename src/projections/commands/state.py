@@ -1,5 +1,6 @@
 """What rules need to know about one command."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Literal
@@ -31,6 +32,14 @@ class RecentCommand:
     reason: str | None = None
     pinned_to: str | None = None
     """The instance to which it was addressed, if to one."""
+
+
+def last_start(commands: Iterable[RecentCommand]) -> datetime | None:
+    """When START or RESTART was last sent. One that was stored too late to be fetched was not."""
+    starts = (each for each in commands if each.type in ("START", "RESTART"))
+    return max(
+        (each.stored_at for each in starts if each.stored_at < each.expires_at), default=None
+    )
 
 
 def evolve(command: CommandState, recorded: Recorded[CommandIssued | CommandAcked]) -> CommandState:

@@ -149,6 +149,7 @@ async def is_listed(views: Views, registry: BotRegistry, bot_id: str) -> bool:
     return heard_at is not None or registry.known(bot_subject(bot_id))[0].known
 
 
+# botplane itself asks `Reporters` for the next two, but they are released.
 _has_instance = [
     select(table.c.bot_id).where(table.c.instance_id == bindparam("instance_id"))
     for table in (latest, bots)

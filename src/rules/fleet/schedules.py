@@ -13,7 +13,7 @@ from ...core.log.events import Event
 from ...core.log.inputs import NO_BOOLEAN
 from ...events import fleet
 from ...events.fleet import Label, Schedule
-from ...projections.commands.state import RecentCommand
+from ...projections.commands.state import RecentCommand, last_start
 from ...projections.fleet.state import BotState
 from .bots import require
 
@@ -104,7 +104,7 @@ def follow_commands(bot: BotState, bot_id: str, commands: Sequence[RecentCommand
         return []
     stops = (c.answered_at for c in commands if c.type == "STOP" and c.answer == "COMPLETED")
     stopped_at = max(filter(None, stops), default=None)
-    started_at = max((c.stored_at for c in commands if c.type != "STOP"), default=None)
+    started_at = last_start(commands)
     if bot.suspended_at:
         resumes = started_at and stopped_at and started_at > stopped_at
         return [fleet.BotScheduleResumed(bot_id=bot_id)] if resumes else []

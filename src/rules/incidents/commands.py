@@ -29,7 +29,6 @@ class Commanded:
     commands: Sequence[RecentCommand]
     started_at: datetime | None
     """When an operator last sent START or RESTART, which calls off a STOP."""
-    delivery_problem: str | None = None
 
 
 def unheeded(subject: Commanded, since: datetime, grace: timedelta, now: datetime) -> Finding:
@@ -81,8 +80,7 @@ def _failure(
     answered_at = command.answered_at or now
     match command.answer:
         case None:
-            problem = f". {subject.delivery_problem}" if subject.delivery_problem else ""
-            return command.expires_at, f"did not take {command.type} before it expired{problem}"
+            return command.expires_at, f"did not take {command.type} before it expired"
         case "FAILED":
             return answered_at, f"failed to carry out {command.type}{why}"
         case "REJECTED_EXPIRED":

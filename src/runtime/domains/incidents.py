@@ -20,6 +20,7 @@ from ...core.projecting.database import Database
 from ...core.projecting.views import Views
 from ...events.incidents import INCIDENTS
 from ...http.routes.incidents import AlertsContext, routes
+from ...projections.commands.delivery import Delivery
 from ...projections.commands.recent import RecentCommands
 from ...projections.fleet.registry import BotRegistry
 from ...projections.incidents import tables
@@ -83,6 +84,7 @@ def _checks(process: Process, window: timedelta) -> list[Check]:
             instances=instances,
             incidents=process[IncidentRegistry],
             last_heard=process[Watchdog].last_heard,
+            delivery=process[Delivery],
             grace=timedelta(seconds=process.settings.stop_grace_seconds),
         ),
         SshCheck(instances, process[SshRepository]),

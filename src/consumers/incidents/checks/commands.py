@@ -1,20 +1,23 @@
 """Urgent commands that expired, failed, or did not have their effect."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
 from ....core.log.log import Log
 from ....core.projecting.memory import Follower
-from ....events.commands import COMMANDS
+from ....events.commands import COMMANDS, CommandType
+from ....projections.commands.delivery import Address, Delivery
 from ....projections.commands.recent import RecentCommands
+from ....projections.commands.state import last_start
 from ....projections.fleet.health import Heard
 from ....projections.fleet.registry import BotRegistry
 from ....projections.incidents.registry import IncidentRegistry
 from ....projections.incidents.state import OpenIncidents
 from ....projections.instances.registry import InstanceRegistry
+from ....projections.instances.state import Instance
 from ....rules.incidents import commands as rules
-from ....rules.incidents.incidents import Finding, Findings, Firing, Resolved
+from ....rules.incidents.incidents import Finding, Findings, Firing, IncidentKey, Resolved
 
 
 @dataclass
@@ -25,6 +28,7 @@ class CommandCheck:
     instances: InstanceRegistry
     incidents: IncidentRegistry
     last_heard: Callable[[str], Heard | None]
+    delivery: Delivery
     grace: timedelta
     _position: int = 0
     _watched: set[str] = field(default_factory=set)
@@ -46,26 +50,38 @@ class CommandCheck:
         bot_ids = {*self._watched, *changed, *(each.opened.bot_id for each in already.values())}
         instances = {each.name: each for each in self.instances.latest.by_id.values()}
         findings: Findings = {}
+        unfetched: dict[IncidentKey, Address] = {}
         self._watched = set()
         for bot_id in sorted(bot_ids):
-            bot, heard = self.bots.of(bot_id), self.last_heard(bot_id)
-            starts = self.commands.of(bot_id, bot.life, "START", "RESTART")
-            started_at = starts[-1].stored_at if starts else None
-            for type in rules.URGENT:
-                commands = self.commands.of(bot_id, bot.life, type)
-                if not (commands or f"{type} {bot_id}" in already):
-                    continue
-                about = f"{type} {bot_id}"
-                subject = rules.Commanded(
-                    bot_id, bot, heard, instances.get(bot_id), type, commands, started_at
-                )
+            for subject in self._subjects(bot_id, instances.get(bot_id), already):
+                about = _about(subject.type, bot_id)
                 if incident := already.get(about):
                     standing = Firing(bot_id, incident.opened.summary, incident.changed_at)
                     finding: Finding = rules.resolution(subject, incident.changed_at) or standing
                 else:
                     since = max(upgraded_at, incidents.commands_settled_at.get(about, upgraded_at))
                     finding = rules.unheeded(subject, since, self.grace, now)
+                    if isinstance(finding, Firing) and not (last := subject.commands[-1]).answer:
+                        unfetched["command_unheeded", about] = bot_id, last.pinned_to
                 findings["command_unheeded", about] = finding
                 if incident or not isinstance(finding, Resolved):
                     self._watched.add(bot_id)
+        problems = await self.delivery.problems(list(unfetched.values()))
+        for key, problem in zip(unfetched, problems, strict=True):
+            if problem and isinstance(finding := findings[key], Firing):
+                findings[key] = replace(finding, summary=f"{finding.summary}. {problem}")
         return findings
+
+    def _subjects(
+        self, bot_id: str, instance: Instance | None, already: Container[str]
+    ) -> Iterator[rules.Commanded]:
+        bot, heard = self.bots.of(bot_id), self.last_heard(bot_id)
+        started_at = last_start(self.commands.of(bot_id, bot.life, "START", "RESTART"))
+        for type in rules.URGENT:
+            commands = self.commands.of(bot_id, bot.life, type)
+            if commands or _about(type, bot_id) in already:
+                yield rules.Commanded(bot_id, bot, heard, instance, type, commands, started_at)
+
+
+def _about(type: CommandType, bot_id: str) -> str:
+    return f"{type} {bot_id}"
