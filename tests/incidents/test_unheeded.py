@@ -1,11 +1,13 @@
 """Urgent commands that a real bot did not heed, from the command to the webhook."""
 
+import shlex
+import sys
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from tests.support.bots import AlertingServer
-from tests.support.server import bot_path, unique
+from tests.support.bots import PRELUDE, AlertingServer
+from tests.support.server import alive, bot_path, unique
 from tests.support.waiting import eventually
 
 GRACE = 2
@@ -41,6 +43,17 @@ def test_stops_that_expire_are_one_incident_until_the_bot_stops(server):
     server.beat(bot_id)
     server.flush_detector()
     assert [each["status"] for each in server.incidents(bot_id)] == ["resolved"]
+
+
+def test_the_alert_says_why_a_bot_could_not_fetch_it(server):
+    server.admin.put(bot_path(bot_id := unique()))
+    server.admin.post(bot_path(bot_id, "/keys")).raise_for_status()
+    with server.running(bot_id, OBEYS) as with_the_wrong_token:
+        eventually(lambda: server.get(bot_path(bot_id))["delivery_problem"])
+        send(server, bot_id, "STOP", 1)
+        (alert,) = server.webhook.awaits(f"{bot_id} did not take STOP")
+        assert "polls with the ingest token" in alert["message"]
+        assert with_the_wrong_token.poll() is None
 
 
 def test_a_failure_is_told_with_its_reason_until_a_later_one_completes(server):
@@ -110,3 +123,19 @@ def test_only_urgent_commands_count_and_a_stopped_bot_may_still_hold_positions(s
     }
     server.admin.delete(bot_path(bot_id))
     server.await_open(bot_id)
+
+
+def test_a_stop_that_the_orchestrator_enforces_is_no_incident(tmp_path):
+    """The bot has no handler for it, so it answers FAILED and runs on through the grace."""
+    program = f"{PRELUDE}bot.on('FLATTEN')(print)\nwith bot: bot.sleep(600)"
+    settings = {"BOTPLANE_LOCAL_COMMAND": shlex.join([sys.executable, "-c", program])}
+    with AlertingServer(tmp_path, BOTPLANE_STOP_GRACE_SECONDS=GRACE, **settings) as server:
+        server.start().admin.post("/api/v1/instances", json={"display_name": "a"})
+        server.await_health("bot-a", "healthy")
+        (process,) = (each for each in server.children() if program in each.cmdline())
+        sent = server.cli("send", "STOP", "--all", "--wait")
+        assert (sent.returncode, alive(process)) == (0, False), sent.stdout
+        (command,) = server.get("/commands")["items"]
+        assert [each["status"] for each in command["acks"]] == ["FAILED", "COMPLETED"]
+        server.flush_detector()
+        assert (server.bot("bot-a")["health"], server.incidents("bot-a")) == ("stopped", [])
