@@ -184,6 +184,8 @@ class Runs(Value):
     returns: tuple[Instant, ...] = ()
     """When one was heard from again, after another had taken over."""
     crashes: tuple[Crash, ...] = ()
+    outlived: bool = False
+    """Whether the run that last said STOPPED left a later one running, as in a rolling restart."""
 
 
 Instability = Literal["crash_loop", "duplicate_bot"]
@@ -240,7 +242,7 @@ class BotFailed(BotObserved, name="bot.failed"):
 
 
 class BotStatusChanged(BotObserved, name="bot.status_changed"):
-    """The bot was paused, or runs again after a pause or a failure."""
+    """The bot was paused, runs again after a pause or a failure, or began or ended a run."""
 
 
 class BotRestarted(BotObserved, name="bot.restarted"):

@@ -102,15 +102,9 @@ def admin(signed_in):
     """Fails a test in which the page reloads, the console complains, or markup takes effect."""
     signed_in.page.evaluate("window.isSameDocument = true")
     yield signed_in
-    assert complaints(signed_in) == []
+    assert signed_in.take_complaints() == []
     assert signed_in.page.evaluate("window.isSameDocument")
     assert signed_in.page.locator("b, img[src=x]").count() == 0
-
-
-def complaints(visitor):
-    """A 404 is how the API says that a bot has no schedule, and the browser notes each."""
-    taken = visitor.take_complaints()
-    return [each for each in taken if not ("status of 404" in each and each.endswith("/schedule"))]
 
 
 def press(scope, name):
@@ -141,7 +135,7 @@ def answer(page, confirm, fields=None):
 
 def refused(visitor, status):
     """The browser itself notes every request that fails."""
-    (complaint,) = complaints(visitor)
+    (complaint,) = visitor.take_complaints()
     assert f"status of {status}" in complaint
 
 

@@ -60,11 +60,12 @@ def test_a_status_word_counts_in_any_letter_case(server, status, health, detail)
         (b'"message": {"code": 7}, "run_id": ["a"]', '{"code":7}', None),
         (b'"message": "a\\u0000b\\ud800", "run_id": true', "a\ufffdb\ufffd", None),
         (b'"message": "caf\xe9", "run_id": ""', "caf\ufffd", None),
+        (b'"message": "line 1\nline 2"', "line 1\nline 2", None),
         (b'"message": NaN, "run_id": 1e999, "ping": []', None, None),
         (b'"message": ' + b"[" * 100 + b"]" * 100, None, None),
         (f'"message": "a{"é" * 5000}"'.encode(), "a" + "é" * 511, None),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 @pytest.mark.parametrize("over", ["http", "nats"])
 def test_a_new_field_never_costs_the_heartbeat(server, over, fields, message, run_id):
@@ -140,6 +141,35 @@ def test_rolling_restarts_are_no_trouble(server):
     assert (server.bot(bot_id)["health"], server.incidents(bot_id)) == ("healthy", [])
 
 
+def test_the_stop_of_the_old_process_does_not_hide_the_death_of_the_new(server):
+    server.beat(bot_id := unique(), run_id="old")
+    server.beat(bot_id, run_id="new")
+    server.beat(bot_id, run_id="old", status="STOPPED")
+    server.await_timeline(bot_id, "bot.first_seen", "bot.restarted", "bot.stopped")
+    assert server.bot(bot_id)["health"] == "healthy"
+    server.beat(other := unique(), run_id="old")
+    for fields in (
+        {"run_id": "new"},
+        *({"run_id": r, "status": "STOPPED"} for r in ("old", "new")),
+    ):
+        server.beat(other, **fields)
+    server.flush_watchdog()
+    assert server.bot(other)["health"] == "stopped"
+
+
+@pytest.mark.parametrize("survivor", "ab")
+def test_a_duplicate_is_over_once_whichever_process_is_left(server, survivor):
+    bot_id = unique()
+    for run_id in "abababab":
+        server.beat(bot_id, run_id=run_id)
+    eventually(
+        lambda: server.beat(bot_id, run_id=survivor) or "bot.stable" in server.timeline(bot_id)
+    )
+    server.beat(bot_id, run_id=survivor)
+    server.flush_watchdog()
+    assert server.timeline(bot_id)[-2:] == ["bot.unstable", "bot.stable"]
+
+
 async def test_the_log_alone_gives_the_same_list_as_the_tables(server):
     """With whatever the tests above have left, and some more."""
     server.admin.put(bot_path("never"), json={"name": "Örebro"})
@@ -182,9 +212,12 @@ def test_silence_is_told_without_postgres_and_a_failure_stays_one_trouble(tmp_pa
     with AlertingServer(tmp_path, BOTPLANE_STALE_AFTER_SECONDS=2) as server:
         server.start().beat("crashed", status="CRASHED", message="boom")
         with postgres_down(server), server.running("alive", RUNS):
+            for run_id, status in (("old", None), ("new", None), ("old", "STOPPED")):
+                server.beat("rolled", run_id=run_id, status=status)
             with server.running("killed", RUNS):
                 eventually(lambda: server.admin.get(bot_path("killed", "/keys")).is_success)
             server.webhook.awaits("killed has sent no heartbeat")
+            server.webhook.awaits("rolled has sent no heartbeat")
             assert server.webhook.about("alive has") == []
         server.wait_until_ready()
         server.await_timeline("crashed", "bot.first_seen", "bot.failed", "bot.went_stale")
@@ -229,3 +262,22 @@ def test_an_instance_that_said_stopped_and_came_back_mute_is_silent(tmp_path):
         eventually(lambda: server.get(bot_path("bot-a"))["status"] == "STOPPED")
         server.await_health("bot-a", "silent")
         server.await_open("bot-a", "stale_bot")
+
+
+def test_a_bot_that_keeps_failing_and_recovering_keeps_its_incident(server):
+    bot_id = unique()
+    for _ in range(2):
+        server.beat(bot_id, status="ERROR")
+        server.await_open(bot_id, "bot_failing")
+        server.beat(bot_id)
+        server.await_open(bot_id)
+    server.flush_detector()  # which takes a while, and so sets the time between its failures
+    server.flush_detector()
+    server.beat(bot_id, status="ERROR")
+    server.await_open(bot_id, "bot_failing")
+    for status in (None, "ERROR"):
+        server.beat(bot_id, status=status)
+        server.flush_watchdog()
+    server.beat(bot_id)
+    server.await_open(bot_id)
+    assert len(server.incidents(bot_id)) == 3

@@ -61,17 +61,26 @@ def test_looking_back_agrees_with_looking_ahead(expression, change, seconds, fra
     assert last_due(schedule, until) == due
 
 
+DAILY = (cron("0 0 * * *", "UTC"), Schedule(every_seconds=86_400, grace_seconds=60))
+HOURLY = (cron("0 * * * *", "UTC"), Schedule(every_seconds=3600, grace_seconds=60))
+
+
 @pytest.mark.parametrize(
-    "schedule", [cron("0 0 * * *", "UTC"), Schedule(every_seconds=86_400, grace_seconds=60)]
+    ("schedules", "started", "listening_since", "told_at"),
+    [
+        (DAILY, False, "2026-01-01 15:00", "2026-01-02 00:01"),
+        (DAILY, False, "2026-01-02 00:30", "2026-01-02 00:31"),
+        (DAILY, True, "2026-01-01 00:00:30", "2026-01-01 00:01:30"),
+        (HOURLY, False, "2026-01-01 02:00", "2026-01-01 03:01"),
+    ],
 )
-@pytest.mark.parametrize(
-    ("listening_since", "deadline"),
-    [("2026-01-01 15:00", "2026-01-02 00:01"), ("2026-01-02 00:30", "2026-01-03 00:01")],
-)
-def test_only_an_outage_in_which_it_was_due_excuses_a_run(schedule, listening_since, deadline):
-    bot = BotState(seen=True, schedule=schedule, scheduled_at=utc("2025-12-01"))
-    heard, threshold = Heard(utc("2026-01-01"), "stopped"), timedelta(seconds=300)
-    assert stale_at(bot, heard, None, threshold, utc(listening_since)) == utc(deadline)
+def test_after_an_outage_the_next_run_is_waited_for_only_if_it_is_near(
+    schedules, started, listening_since, told_at
+):
+    heard, threshold = Heard(utc("2026-01-01"), "running", started), timedelta(seconds=300)
+    for schedule in schedules:
+        bot = BotState(seen=True, schedule=schedule, scheduled_at=utc("2025-12-01"))
+        assert stale_at(bot, heard, None, threshold, utc(listening_since)) == utc(told_at)
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +129,7 @@ def test_a_schedule_is_set_shown_and_removed(server):
         ({"every_seconds": 5, "cron": "* * * * *"}, "every_seconds or cron"),
         ({"every_seconds": 0}, "every_seconds"),
         ({"every_seconds": 5, "grace_seconds": -1}, "grace_seconds"),
+        ({"cron": "* * * * *", "tz": "Europe/Berlin"}, "tz"),
         ({"cron": "61 * * * *"}, "cron"),
         ({"cron": "0 0 30 2 *"}, "cron"),
         ({"cron": "* * * * *", "timezone": "Mars/Olympus"}, "timezone"),
@@ -190,11 +200,31 @@ def test_a_shell_job_reports_its_exit_status_and_its_output(server):
     assert server.await_health(bot_id, "healthy")["message"] == "done"
 
 
-def test_a_run_that_starts_has_the_grace_to_finish(server):
-    bot_id = scheduled(server, every_seconds=3600, grace_seconds=1)
-    server.anyone.get(ping_url(server, bot_id) + "/start").raise_for_status()
-    server.webhook.awaits(f"{bot_id} started a run at")
-    assert "has not finished" in server.await_health(bot_id, "silent")["health_detail"]
+def test_a_run_that_starts_has_the_grace_to_finish_however_often_it_starts_again(server):
+    url = ping_url(server, bot_id := scheduled(server, every_seconds=3600, grace_seconds=1))
+
+    def start_again():
+        server.anyone.get(f"{url}/start").raise_for_status()
+        return server.webhook.about(f"{bot_id} started a run at")
+
+    eventually(start_again)
+    start_again()
+    server.flush_detector()
+    assert "has not finished" in server.bot(bot_id)["health_detail"]
+    assert [each["status"] for each in server.incidents(bot_id)] == ["open"]
+    server.anyone.get(url)
+    server.await_open(bot_id)
+    server.await_health(bot_id, "healthy")
+
+
+def test_only_a_run_that_goes_well_ends_the_incident_of_one_that_failed(server):
+    url = ping_url(server, bot_id := scheduled(server, every_seconds=3600))
+    for ending in ("/fail", "/start", "/1", "/start"):
+        server.anyone.get(url + ending)
+        server.flush_detector()
+    assert [each["status"] for each in server.incidents(bot_id)] == ["open"]
+    server.anyone.get(url)
+    server.await_open(bot_id)
 
 
 @pytest.mark.parametrize("method", ["GET", "HEAD", "POST"])

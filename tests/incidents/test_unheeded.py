@@ -98,6 +98,31 @@ def test_a_supervisor_that_starts_the_bot_again_has_undone_the_stop(server):
     server.await_open(bot_id, "command_unheeded")
 
 
+@pytest.mark.parametrize("runs_on", ["the same", "its twin"])
+def test_a_process_that_is_heard_from_only_after_the_grace_has_not_stopped(server, runs_on):
+    bot_id, witness = unique(), unique()
+    for run_id in ("its twin", "the same", "its twin", "the same"):
+        server.beat(bot_id, run_id=run_id)
+    ack(server, send(server, bot_id, "STOP"), "COMPLETED")
+    server.beat(bot_id, run_id="the same", status="STOPPED")
+    server.beat(witness)
+    ack(server, send(server, witness, "STOP"), "REJECTED_DUPLICATE")
+    eventually(lambda: server.beat(witness) or server.incidents(witness))  # the grace is over
+    assert server.incidents(bot_id) == []
+    server.beat(bot_id, run_id=runs_on)
+    server.await_open(bot_id, "command_unheeded")
+
+
+def test_a_failed_flatten_is_told_even_if_the_bot_then_stops_at_once(tmp_path):
+    with AlertingServer(tmp_path, BOTPLANE_ALERT_GROUP_SECONDS=2) as server:
+        server.start().beat("b")
+        ack(server, send(server, "b", "FLATTEN"), "FAILED")
+        server.await_open("b", "command_unheeded")
+        server.beat("b", status="STOPPED")
+        server.webhook.awaits("b failed to carry out FLATTEN")
+        server.await_open("b")
+
+
 def test_a_start_calls_the_stop_off(server):
     server.beat(bot_id := unique())
     ack(server, send(server, bot_id, "STOP"), "COMPLETED")

@@ -127,7 +127,7 @@ class Watchdog:
 
     def _changes(self, last: Sighting, instance: Instance | None, bot: BotState) -> Sequence[Event]:
         bot_id = last.heartbeat.bot_id
-        requested_at = instance.requested_at if instance else LONG_AGO
+        requested_at = instance.updated_at if instance else LONG_AGO
         if bot.duplicated and bot.is_news(last.at):
             runs = self._taking_turns.get(bot_id) or run_rules.resumed(bot.runs, last.at)
             bot = replace(bot, runs=runs)

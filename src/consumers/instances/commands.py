@@ -86,7 +86,14 @@ class InstanceCommands:
     def _commands(self, instance: Instance, head: Head) -> list[RecentCommand]:
         life = self.bots.known(bot_subject(instance.name))[0].life
         commands = self.recent.of(instance.name, life, "STOP", "START", "RESTART")
-        return [each for each in commands if each.stored_at > head.upgraded_at]
+        return [each for each in commands if _outlasts(each, head.upgraded_at)]
+
+
+def _outlasts(command: RecentCommand, upgraded_at: datetime) -> bool:
+    """One that was over before the upgrade is not acted on now."""
+    if command.stored_at > upgraded_at:
+        return True
+    return (command.answered_at or command.expires_at) > upgraded_at
 
 
 def _with_latest_answer(

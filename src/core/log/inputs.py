@@ -124,10 +124,12 @@ def _load_forgiving(raw: bytes, forgiven: Sequence[str]) -> Any:
     try:
         return _forgive(_load(raw), forgiven)
     except NotJson:
-        if forgiven:  # perhaps only they hold bytes that are not UTF-8
+        if forgiven:  # perhaps they hold bytes that are not UTF-8, or a raw line break
             with suppress(ValueError, RecursionError):
-                value = _forgive(json.loads(raw.decode(errors="surrogateescape")), forgiven)
-                if isinstance(value, dict) and not _first_problem(value, 1):
+                given = json.loads(raw.decode(errors="surrogateescape"), strict=False)
+                value = _forgive(given, forgiven)
+                uses_them = isinstance(value, dict) and value.keys() & forgiven
+                if uses_them and not _first_problem(value, 1):
                     return value
         raise
 

@@ -49,6 +49,7 @@ class Bot(BotHealth):
     metadata: dict[str, Any] | None
     message: str | None
     run_id: str | None
+    scheduled: bool = Field(description="Whether it has a schedule")
     delivery_problem: str | None = Field(None, description="Why it cannot fetch its commands")
 
 

@@ -83,13 +83,17 @@ def _ago(seconds: ColumnElement[Any]) -> ColumnElement[Any]:
 scheduled = bots.c.scheduled_at.is_not(None)
 _reported = func.greatest(_last_seen, bots.c.scheduled_at)
 _cron_cutoff = cast(bindparam("cron_cutoffs", type_=JSONB).op("->>")(bots.c.cron_key), Time)
-_overdue = case(
-    (~scheduled, _last_seen < _stale_before),
-    (and_(bots.c.suspended, _is("stopped")), literal_column("false")),
+_has_stopped = and_(_is("stopped"), bots.c.outlived.is_not(True))
+started_at = case(
     (
         and_(heard("ping") == _word("start"), _last_seen > bots.c.scheduled_at),
-        _last_seen < _ago(bots.c.grace_seconds),
-    ),
+        func.coalesce(bots.c.started_at, _last_seen),
+    )
+)
+_overdue = case(
+    (~scheduled, _last_seen < _stale_before),
+    (and_(bots.c.suspended, _has_stopped), literal_column("false")),
+    (started_at.is_not(None), started_at < _ago(bots.c.grace_seconds)),
     (bots.c.cron_key.is_not(None), _reported < _cron_cutoff),
     else_=_reported < _ago(bots.c.every_seconds + bots.c.grace_seconds),
 ).is_(True)
@@ -98,7 +102,7 @@ _never_came_back = and_(managed.c.since > _last_seen, managed.c.since < _stale_b
 health = case(
     (managed.c.stopped, _word("stopped")),
     (
-        _is("stopped"),
+        _has_stopped,
         case(
             (case((scheduled, _overdue), else_=_never_came_back), _word("silent")),
             else_=_word("stopped"),

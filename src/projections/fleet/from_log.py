@@ -8,7 +8,7 @@ from ...events.fleet import Heartbeat, Sighting
 from ..instances.registry import InstanceRegistry
 from ..instances.state import Instance
 from .answers import BotHealth, BotSelection
-from .health import Heard, deadline, health_detail, health_of, is_stopped
+from .health import Heard, deadline, health_detail, health_of, is_stopped, unfinished_since
 from .registry import BotRegistry
 from .sightings import latest_samples, recorded_sighting
 from .state import BotState
@@ -73,6 +73,7 @@ def _described(
         "last_seen": last and last.at,
         "health": health_of(bot, heard, instance, stale_after, now),
         "scheduled": bot.schedule is not None,
+        "started_at": unfinished_since(bot, heard),
         "instance_stopped": is_stopped(instance),
         "instability": bot.instability and bot.instability.reason,
     }

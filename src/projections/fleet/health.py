@@ -8,6 +8,7 @@ from ...events.fleet import Condition, Sighting
 from ..instances.state import Instance
 from . import schedules
 from .answers import Health
+from .schedules import LONG_AGO
 from .state import BotState, reported
 
 
@@ -30,13 +31,15 @@ def deadline(
     bot: BotState, heard: Heard | None, instance: Instance | None, stale_after: timedelta
 ) -> datetime | None:
     """When silence becomes a trouble. None if the bot is not expected to be heard from."""
-    stopped = heard is not None and heard.condition == "stopped"
+    stopped = _has_stopped(bot, heard)
     if bot.schedule and bot.scheduled_at:
         if stopped and bot.suspended_at:
             return None
-        if heard and heard.at > bot.scheduled_at:
-            return schedules.deadline(bot.schedule, heard.at, started=heard.started)
-        return schedules.deadline(bot.schedule, bot.scheduled_at)
+        if started_at := unfinished_since(bot, heard):
+            return started_at + timedelta(seconds=bot.schedule.grace_seconds)
+        return schedules.deadline(
+            bot.schedule, max(bot.scheduled_at, heard.at if heard else LONG_AGO)
+        )
     if heard is None:
         return None
     if not stopped:
@@ -46,6 +49,17 @@ def deadline(
     # Its STOPPED was an earlier process's, if the instance has been started since.
     started_at = max(instance.requested_at, instance.came_up_at or instance.requested_at)
     return started_at + stale_after if started_at > heard.at else None
+
+
+def unfinished_since(bot: BotState, heard: Heard | None) -> datetime | None:
+    """A scheduled run has only the grace to finish, and starting again gives it no more."""
+    if heard and heard.started and bot.scheduled_at and heard.at > bot.scheduled_at:
+        return bot.started_at or heard.at
+    return None
+
+
+def _has_stopped(bot: BotState, heard: Heard | None) -> bool:
+    return heard is not None and heard.condition == "stopped" and not bot.runs.outlived
 
 
 def is_stopped(instance: Instance | None) -> bool:
@@ -64,7 +78,7 @@ def health_of(
     overdue = (deadline(bot, heard, instance, stale_after) or now) < now
     if heard is None:
         return "silent" if overdue else "never_seen"
-    if heard.condition == "stopped":
+    if _has_stopped(bot, heard):
         return "silent" if overdue else "stopped"
     if heard.condition == "failing" or bot.instability:
         return "failing"
@@ -73,11 +87,11 @@ def health_of(
     return "paused" if heard.condition == "paused" else "healthy"
 
 
-def silence(at: datetime | None, *, scheduled: bool, started: bool) -> str:
+def silence(at: datetime | None, *, scheduled: bool, started_at: datetime | None = None) -> str:
     if at is None:
         return "has never reported, though its schedule had it due"
-    when = f"{at:%Y-%m-%d %H:%M:%S} UTC"
-    if scheduled and started:
+    when = f"{started_at or at:%Y-%m-%d %H:%M:%S} UTC"
+    if started_at:
         return f"started a run at {when}, and has not finished it"
     return f"has {'missed its schedule, and ' if scheduled else ''}sent no heartbeat since {when}"
 
@@ -87,8 +101,9 @@ def health_detail(row: Mapping[str, Any]) -> str | None:
         case "failing":
             reason = row["instability"] or reported(row)
         case "silent":
-            started = row["ping"] == "start"
-            reason = silence(row["last_seen"], scheduled=row["scheduled"], started=started)
+            reason = silence(
+                row["last_seen"], scheduled=row["scheduled"], started_at=row["started_at"]
+            )
         case "never_seen":
             reason = "has sent no heartbeat yet"
         case "paused":

@@ -33,6 +33,7 @@ from .columns import (
     joined,
     listed,
     scheduled,
+    started_at,
     urgency,
 )
 from .health import health_detail
@@ -46,6 +47,7 @@ _health_columns = [
     scheduled.label("scheduled"),
     managed.c.stopped.label("instance_stopped"),
     bots.c.instability,
+    started_at.label("started_at"),
     *(heard(name).label(name) for name in ("message", "ping")),
 ]
 _STATUSES = TypeAdapter(list[BotStatus])

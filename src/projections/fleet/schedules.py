@@ -12,10 +12,9 @@ NEVER = datetime(9000, 1, 1, tzinfo=UTC)
 LONG_AGO = datetime.fromtimestamp(0, UTC)
 
 
-def deadline(schedule: Schedule, after: datetime, *, started: bool = False) -> datetime:
-    """By when the next report must come. A run that has `started` has only the grace to finish."""
-    due = after if started else next_due(schedule, after)
-    return due + timedelta(seconds=schedule.grace_seconds)
+def deadline(schedule: Schedule, after: datetime) -> datetime:
+    """By when the next report must come."""
+    return next_due(schedule, after) + timedelta(seconds=schedule.grace_seconds)
 
 
 @lru_cache(maxsize=65_536)

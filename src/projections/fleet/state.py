@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, Literal
 
 from ...core.log.events import Recorded
@@ -26,6 +26,8 @@ class Fault:
 
 
 NO_RUNS = fleet.Runs()
+SAME_RUN = timedelta(minutes=10)
+"""A process that runs again this soon after saying STOPPED never did stop."""
 _BEGINNINGS = (fleet.BotFirstSeen, fleet.BotStarted, fleet.BotRecovered, fleet.BotRestarted)
 
 
@@ -50,15 +52,16 @@ class BotState:
     condition: fleet.Condition = "running"
     run_id: str | None = None
     crashed: bool = False
-    started: bool = False
-    """Whether that heartbeat was a ping that announced a run."""
+    started_at: datetime | None = None
+    """The first `start` ping since a run last finished, if it has a schedule or had failed."""
     runs: fleet.Runs = NO_RUNS
     running_since: datetime | None = None
     """When it last began to run: as a new process, or after a stop, a crash or a silence."""
     stopped_at: datetime | None = None
-    last_failure: Fault | None = None
+    failures: tuple[Fault, ...] = ()
+    """The last three."""
     failure: Fault | None = None
-    """The same, while its status is still a failing one."""
+    """The last, until a heartbeat says something better. A `start` ping does not."""
     instability: Fault | None = None
     schedule: fleet.Schedule | None = None
     scheduled_at: datetime | None = None
@@ -66,6 +69,11 @@ class BotState:
     suspended_at: datetime | None = None
     excused: bool = False
     """Whether it ceased to be stale because its deadline changed, and has not been heard since."""
+
+    @property
+    def has_stopped(self) -> bool:
+        """It said so, and left no later process running."""
+        return self.stopped and not self.runs.outlived
 
     @property
     def duplicated(self) -> bool:
@@ -93,6 +101,7 @@ def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
                 schedule=schedule,
                 scheduled_at=since,
                 suspended_at=None,
+                started_at=None,
                 stale=False,
                 excused=True,
             )
@@ -121,19 +130,20 @@ def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
 
 
 def _observed(bot: BotState, event: fleet.BotObserved, seq: int) -> BotState:
-    heartbeat, at = event.last.heartbeat, event.last.at
-    failure, instability = (
-        bot.failure if heartbeat.condition == "failing" else None,
-        bot.instability,
-    )
+    heartbeat, at, runs = event.last.heartbeat, event.last.at, event.runs or bot.runs
+    failure = bot.failure if heartbeat.condition == "failing" or heartbeat.ping == "start" else None
+    failures, instability = bot.failures, bot.instability
     match event:
         case fleet.BotFailed():
             failure = Fault("bot_failing", reported(vars(heartbeat)), at)
+            failures = (*failures[-2:], failure)
         case fleet.BotUnstable():
             instability = Fault(event.kind, event.reason, at)
         case fleet.BotStable():
             instability = None
-    begins = isinstance(event, _BEGINNINGS) or (bot.crashed and not heartbeat.crashed)
+    begins = isinstance(event, _BEGINNINGS) and not _goes_on(bot, event.last)
+    begins |= bot.crashed and not heartbeat.crashed
+    stops = heartbeat.stopped and not runs.outlived and not bot.has_stopped
     return replace(
         bot,
         known=True,
@@ -147,15 +157,29 @@ def _observed(bot: BotState, event: fleet.BotObserved, seq: int) -> BotState:
         condition=heartbeat.condition,
         run_id=heartbeat.run_id,
         crashed=heartbeat.crashed,
-        started=heartbeat.ping == "start",
-        runs=event.runs or bot.runs,
+        started_at=(bot.started_at or at) if awaits_finish(bot, heartbeat) else None,
+        runs=runs,
         running_since=at if begins else bot.running_since,
-        stopped_at=at if heartbeat.stopped and not bot.stopped else bot.stopped_at,
-        last_failure=failure or bot.last_failure,
+        stopped_at=at if stops else bot.stopped_at,
+        failures=failures,
         failure=failure,
         instability=instability,
         suspended_at=None if isinstance(event, fleet.BotStarted) else bot.suspended_at,
     )
+
+
+def _goes_on(bot: BotState, last: fleet.Sighting) -> bool:
+    """Whether the heartbeat is from a process that was running before."""
+    if (run_id := last.heartbeat.run_id) is None:
+        return False
+    if bot.stopped and run_id == bot.run_id:
+        return bot.heard_until is not None and last.at - bot.heard_until <= SAME_RUN
+    return any(run.run_id == run_id for run in bot.runs.unfinished)
+
+
+def awaits_finish(bot: BotState, heartbeat: fleet.Heartbeat) -> bool:
+    """Whether it begins a run whose end is worth an event."""
+    return heartbeat.ping == "start" and bool(bot.schedule or bot.failure)
 
 
 def reported(heartbeat: Mapping[str, Any]) -> str:

@@ -75,6 +75,8 @@ bots = FLEET.table(
     Column("cron_key", Text),
     Column("scheduled_at", Time),
     Column("suspended", Boolean),
+    Column("started_at", Time),
+    Column("outlived", Boolean),
     Column("heard_until", Time),  # samples up to here are superseded by this row
     *_heartbeat_columns(),
     Index("bots_by_instance", "instance_id"),
@@ -88,20 +90,26 @@ async def remember(tables: Writer, batch: Sequence[Recorded[fleet.BotEvent]]) ->
     rows = await tables.load(bots, {recorded.event.bot_id for recorded in batch})
     for recorded in batch:
         bot_id = recorded.event.bot_id
-        rows[bot_id] = (
-            rows.get(bot_id, _BLANK) | _changes(recorded.event, recorded.time) | {"bot_id": bot_id}
-        )
+        row = rows.get(bot_id, _BLANK)
+        rows[bot_id] = row | _changes(row, recorded.event, recorded.time) | {"bot_id": bot_id}
     await tables.save(bots, rows.values())
 
 
-def _changes(event: fleet.BotEvent, time: datetime) -> Row:
+def _changes(row: Row, event: fleet.BotEvent, time: datetime) -> Row:
     match event:
         case fleet.BotObserved(last=last):
-            marks = {"known": True, "heard_until": last.at, "last_seen": last.at}
+            marks: Row = {"known": True, "heard_until": last.at, "last_seen": last.at}
+            starts = last.heartbeat.ping == "start" and row["scheduled_at"]
+            marks["started_at"] = (row["started_at"] or last.at) if starts else None
+            marks["outlived"] = event.runs.outlived if event.runs else row["outlived"]
             return vars(last.heartbeat) | marks | _flags(event)
         case fleet.BotScheduled(schedule=schedule):
             terms = vars(schedule) if schedule else {"every_seconds": None, "grace_seconds": None}
-            since = {"scheduled_at": time if schedule else None, "suspended": False}
+            since = {
+                "scheduled_at": time if schedule else None,
+                "started_at": None,
+                "suspended": False,
+            }
             return terms | since | {"known": True, "cron_key": cron_key(schedule)}
         case fleet.BotScheduleSuspended():
             return {"suspended": True}

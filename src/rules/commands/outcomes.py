@@ -52,7 +52,7 @@ def _absence(heard: Heard | None, terms: Terms) -> str:
     if heard.condition == "stopped":
         return ". It is stopped"
     if heard.at + terms.stale_after < terms.now:
-        return f". It {silence(heard.at, scheduled=False, started=False)}"
+        return f". It {silence(heard.at, scheduled=False)}"
     return ""
 
 

@@ -9,9 +9,12 @@ from ...events.fleet import BotObserved, Runs, Sighting
 from ...projections.fleet import health, schedules
 from ...projections.fleet.health import Heard
 from ...projections.fleet.schedules import LONG_AGO
-from ...projections.fleet.state import BotState
+from ...projections.fleet.state import BotState, awaits_finish
 from ...projections.instances.state import Instance
 from . import runs as run_rules
+
+_LONGEST_BENEFIT = timedelta(hours=1)
+"""How long a run that may have been missed goes untold, while the next is waited for."""
 
 
 def observe(
@@ -33,7 +36,9 @@ def observe(
     if not bot.duplicated:
         events += _changes_of_run(bot, last, runs, events)
     events += run_rules.stability(bot, last, runs, restart_requested_at, quiet=not events)
-    if events and runs != bot.runs:
+    if bot.duplicated and events and isinstance(events[-1], fleet.BotStable):
+        runs = runs.model_copy(update={"unfinished": runs.unfinished[-1:], "returns": ()})
+    if events and (runs != bot.runs or bot.duplicated):  # whose turns were not recorded
         events[-1] = events[-1].model_copy(update={"runs": runs})
     return events
 
@@ -43,7 +48,7 @@ def _transitions(bot: BotState, last: Sighting) -> list[BotObserved]:
     if not bot.seen:
         return [fleet.BotFirstSeen(bot_id=bot_id, last=last)]
     events: list[BotObserved] = []
-    if bot.stale:
+    if bot.stale and not (bot.started_at and heartbeat.ping == "start"):
         events.append(fleet.BotRecovered(bot_id=bot_id, last=last))
     if heartbeat.version != bot.version and not bot.duplicated:  # or each would be a change
         events.append(fleet.BotVersionChanged(bot_id=bot_id, last=last, previous=bot.version))
@@ -62,11 +67,12 @@ def _changes_of_run(
     if run_rules.takes_over(bot.runs, last) and not starts_or_stops:
         events.append(fleet.BotRestarted(bot_id=bot_id, last=last))
     if heartbeat.condition == "failing":
-        if not bot.failure or runs.crashes != bot.runs.crashes:
+        if not bot.failure or bot.condition != "failing" or runs.crashes != bot.runs.crashes:
             events.append(fleet.BotFailed(bot_id=bot_id, last=last))
     elif heartbeat.condition != bot.condition and not starts_or_stops:
         events.append(fleet.BotStatusChanged(bot_id=bot_id, last=last))
-    if runs != bot.runs and not (events or so_far):
+    begins_or_ends = awaits_finish(bot, heartbeat) != (bot.started_at is not None)
+    if (runs != bot.runs or begins_or_ends) and not (events or so_far):
         events.append(fleet.BotStatusChanged(bot_id=bot_id, last=last))
     return events
 
@@ -87,12 +93,14 @@ def stale_at(
     if (schedule := bot.schedule) is None:
         return max(deadline, since + stale_after)
     grace = timedelta(seconds=schedule.grace_seconds)
-    if schedule.every_seconds:
-        # It stays due at the same times, or daily restarts would put a daily bot off for ever.
-        every = timedelta(seconds=schedule.every_seconds)
-        missed = max(0, -((deadline - grace - since) // every))
-        return max(deadline + missed * every, since + min(every, stale_after) + grace)
-    return deadline if deadline - grace >= since else schedules.deadline(schedule, since)
+    if health.unfinished_since(bot, heard):
+        return max(deadline, since + grace)
+    if deadline - grace >= since:
+        interval = timedelta(seconds=schedule.every_seconds or 0)
+        return max(deadline, since + min(interval, stale_after) + grace)
+    # It fell due before we began to listen, so its report may have been lost.
+    next_chance = schedules.next_due(schedule, since)
+    return (next_chance if next_chance - since <= _LONGEST_BENEFIT else since) + grace
 
 
 def mark_stale(bot: BotState, last: Sighting, *, expected: bool = False) -> list[Event]:

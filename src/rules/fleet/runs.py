@@ -21,7 +21,7 @@ def after(bot: BotState, last: Sighting, restart_requested_at: datetime) -> Runs
     """The bot's runs once this heartbeat is counted. Counting it again changes nothing."""
     runs, heartbeat, at = bot.runs, last.heartbeat, last.at
     if not (heartbeat.crashed or _is_named(heartbeat)):
-        return runs
+        return runs.model_copy(update={"outlived": False}) if runs.outlived else runs
     own = next((run for run in runs.unfinished if _is_of(run, heartbeat)), None)
     others = [run for run in runs.unfinished if run is not own]
     crashes, returns = _with_own_fate(bot, last), runs.returns
@@ -43,10 +43,16 @@ def after(bot: BotState, last: Sighting, restart_requested_at: datetime) -> Runs
         unfinished = [*recent, own_turn][-_REMEMBERED:]
         if own:
             returns = (*(time for time in returns if at - time <= WINDOW), at)[-RETURNS:]
+    # The same STOPPED again no longer finds its run, and changes nothing.
+    later_one_runs = own is not runs.unfinished[-1] if own else runs.outlived
+    outlived = heartbeat.stopped and later_one_runs
     if tuple(crashes) != runs.crashes and not bot.instability:
         crashes = [crash for crash in crashes if at - crash.at <= WINDOW]
     return Runs(
-        unfinished=tuple(unfinished), returns=returns, crashes=tuple(crashes[-_REMEMBERED:])
+        outlived=outlived,
+        unfinished=tuple(unfinished),
+        returns=returns,
+        crashes=tuple(crashes[-_REMEMBERED:]),
     )
 
 
@@ -83,8 +89,8 @@ def stability(
         reason = f"is in a crash loop: {CRASHES} runs in ten minutes ended without a clean stop"
         if last.heartbeat.condition == "failing":
             reason += f". The last {reported(vars(last.heartbeat))}"
-        elif bot.last_failure and last.at - bot.last_failure.since <= WINDOW:
-            reason += f". One {bot.last_failure.reason}"
+        elif bot.failures and last.at - bot.failures[-1].since <= WINDOW:
+            reason += f". One {bot.failures[-1].reason}"
         return [fleet.BotUnstable(**about, kind="crash_loop", reason=reason)]
     return []
 

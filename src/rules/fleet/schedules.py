@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
 from cronsim import CronSim, CronSimError
@@ -59,7 +59,7 @@ def _timezone(name: str) -> str:
 class NewSchedule(BaseModel):
     """Give `every_seconds` or `cron`."""
 
-    model_config = ConfigDict(allow_inf_nan=False)
+    model_config = ConfigDict(allow_inf_nan=False, extra="forbid")  # or a `tz` would mean UTC
 
     every_seconds: Annotated[float, Field(ge=0.1, le=_LONGEST_SECONDS), NO_BOOLEAN] | None = None
     cron: Annotated[Label, AfterValidator(_cron)] | None = None
@@ -69,6 +69,14 @@ class NewSchedule(BaseModel):
     grace_seconds: Annotated[float, Field(ge=0, le=_LONGEST_SECONDS), NO_BOOLEAN] | None = Field(
         None, description="How late a report may be. Default: 60"
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_shown(cls, given: Any) -> Any:
+        """What GET gave may be sent back."""
+        if not isinstance(given, dict):
+            return given
+        return {k: v for k, v in given.items() if k not in ("bot_id", "since", "suspended")}
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

@@ -19,6 +19,7 @@ KINDS: tuple[Kind, ...] = (
 )
 """Each explains those after it."""
 
+_FLAPPING = timedelta(minutes=10)
 OVERLAP = timedelta(seconds=5)
 """How long two processes may go on taking turns, in case one is only just leaving."""
 
@@ -67,20 +68,30 @@ def _fault(suspect: Suspect, kind: Kind, when_over: str, now: datetime) -> Findi
     fault: Fault | None = bot.failure if kind == "bot_failing" else bot.instability
     if over := _put_to_rest(suspect):
         return over
+    if fault is None and kind == "bot_failing" and _may_fail_again(bot, now):
+        return None
     if fault is None or fault.kind != kind:
         return Resolved(f"{suspect.id} {'was stopped' if bot.stopped else when_over}")
-    if instance and bot.heard_until and bot.heard_until < instance.requested_at:
+    if instance and bot.heard_until and bot.heard_until < instance.updated_at:
         return None  # it has been started since, and has yet to say how it is
     if kind == "duplicate_bot" and now < fault.since + OVERLAP:
         return None
     return Firing(suspect.id, f"{suspect.id} {in_brief(fault.reason)}")
 
 
+def _may_fail_again(bot: BotState, now: datetime) -> bool:
+    """One that keeps failing must stay well for twice the time between its failures."""
+    if len(bot.failures) < 3 or bot.stopped or bot.stale:
+        return False
+    first, before, last = (failure.since for failure in bot.failures)
+    return last - first <= _FLAPPING and now < last + 2 * (last - before)
+
+
 def _silence(suspect: Suspect, stale_after: timedelta, now: datetime) -> Finding:
     bot, instance = suspect.bot, suspect.instance
     if over := _put_to_rest(suspect):
         return over
-    if bot.stopped and (bot.suspended_at or not (bot.stale and (bot.schedule or instance))):
+    if bot.has_stopped and (bot.suspended_at or not (bot.stale and (bot.schedule or instance))):
         return Resolved(f"{suspect.id} was stopped")
     if not bot.stale:
         return Resolved(
@@ -89,7 +100,9 @@ def _silence(suspect: Suspect, stale_after: timedelta, now: datetime) -> Finding
     if instance and now < instance.updated_at + stale_after:
         return None  # it has only just been started
     heard_at = bot.heard_until if bot.seen else None
-    reason = silence(heard_at, scheduled=bot.schedule is not None, started=bot.started)
+    reason = silence(
+        heard_at, scheduled=bot.schedule is not None, started_at=bot.scheduled_at and bot.started_at
+    )
     return Firing(suspect.id, f"{suspect.id} {reason}")
 
 

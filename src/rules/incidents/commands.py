@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from ...events.commands import CommandType
 from ...projections.commands.state import RecentCommand
 from ...projections.fleet.health import Heard
-from ...projections.fleet.state import BotState
+from ...projections.fleet.state import SAME_RUN, BotState
 from ...projections.instances.state import Instance
 from .incidents import Finding, Firing, Resolved, in_brief
 
@@ -53,9 +53,9 @@ def unheeded(subject: Commanded, since: datetime, grace: timedelta, now: datetim
 def resolution(subject: Commanded, opened_at: datetime) -> Resolved | None:
     """For a bot with such an incident open."""
     bot, instance, name = subject.bot, subject.instance, subject.id
-    if not bot.known:
+    if not (bot.known and subject.commands):  # those of an earlier life are not among them
         return Resolved(f"{name} was deleted")
-    stays_stopped = subject.type == "STOP" and bot.stopped and not bot.schedule
+    stays_stopped = subject.type == "STOP" and bot.has_stopped and not bot.schedule
     if stays_stopped or (bot.stopped_at and bot.stopped_at > opened_at):
         return Resolved(f"{name} has stopped")
     stopped_since = instance and (subject.type == "STOP" or instance.requested_at > opened_at)
@@ -70,6 +70,14 @@ def resolution(subject: Commanded, opened_at: datetime) -> Resolved | None:
     if subject.type == "STOP" and subject.started_at and subject.started_at > opened_at:
         return Resolved(f"{name} was told to run again")
     return None
+
+
+def may_run_on(subject: Commanded, grace: timedelta, now: datetime) -> bool:
+    """Whether a process that seemed to obey STOP could yet turn out to be running."""
+    answered_at = subject.commands[-1].answered_at if subject.commands else None
+    return (
+        subject.type == "STOP" and answered_at is not None and now < answered_at + grace + SAME_RUN
+    )
 
 
 def _failure(
@@ -88,7 +96,7 @@ def _failure(
         case "ACCEPTED":
             due = max(command.expires_at, answered_at + grace)
             return due, f"accepted {command.type}, and has not finished it"
-        case "COMPLETED" if command.type == "STOP":
+        case "COMPLETED" | "REJECTED_DUPLICATE" if command.type == "STOP":
             return _still_running(subject, answered_at + grace, now)
     return None
 
@@ -98,7 +106,7 @@ def _still_running(subject: Commanded, end: datetime, now: datetime) -> tuple[da
     bot, heard, reason = subject.bot, subject.heard, "completed STOP, and is still running"
     if now <= end:
         return end + timedelta(microseconds=1), reason
-    if bot.stopped or bot.crashed or (bot.running_since and bot.running_since > end):
+    if bot.has_stopped or bot.crashed or (bot.running_since and bot.running_since > end):
         return None
     if heard and heard.at > end and heard.condition != "stopped":
         return end, reason
@@ -122,4 +130,4 @@ def _stopped_anyway(subject: Commanded, command: RecentCommand, failed_at: datet
     if bot.scheduled_at:
         return bot.suspended_at is not None or bot.scheduled_at > failed_at
     ran_again = bot.stopped_at and bot.running_since and bot.running_since > failed_at
-    return bot.stopped or bool(ran_again)
+    return bot.has_stopped or bool(ran_again)

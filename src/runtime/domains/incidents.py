@@ -29,7 +29,7 @@ from ...projections.incidents.targets import TargetHealth
 from ...projections.instances.registry import InstanceRegistry
 from ...projections.signals.dead_letters import OpenDeadLetters
 from ...projections.ssh.repository import SshRepository
-from ...rules.incidents.alerts import Policy
+from ...rules.incidents.alerts import LONGEST_GROUP, Policy
 from ..domain import Domain, Process
 from ..services import Work
 from ..settings import reveal
@@ -74,6 +74,7 @@ def work(process: Process) -> None:
 def _checks(process: Process, window: timedelta) -> list[Check]:
     bots, instances = process[BotRegistry], process[InstanceRegistry]
     stale_after = timedelta(seconds=process.settings.stale_after_seconds)
+    told_within = window * LONGEST_GROUP + timedelta(seconds=5)
     return [
         PlatformCheck(_tables_probe(process)),
         BotCheck(bots, instances, stale_after, steady_after=window * _STEADY_WINDOWS),
@@ -86,6 +87,7 @@ def _checks(process: Process, window: timedelta) -> list[Check]:
             last_heard=process[Watchdog].last_heard,
             delivery=process[Delivery],
             grace=timedelta(seconds=process.settings.stop_grace_seconds),
+            told_within=told_within if process.settings.alert_urls else timedelta(0),
         ),
         SshCheck(instances, process[SshRepository]),
         DeadLetterCheck(process.follow("dead letters", OpenDeadLetters(process.log))),

@@ -13,7 +13,7 @@ from ....projections.commands.state import last_start
 from ....projections.fleet.health import Heard
 from ....projections.fleet.registry import BotRegistry
 from ....projections.incidents.registry import IncidentRegistry
-from ....projections.incidents.state import OpenIncidents
+from ....projections.incidents.state import IncidentState, OpenIncidents
 from ....projections.instances.registry import InstanceRegistry
 from ....projections.instances.state import Instance
 from ....rules.incidents import commands as rules
@@ -30,6 +30,8 @@ class CommandCheck:
     last_heard: Callable[[str], Heard | None]
     delivery: Delivery
     grace: timedelta
+    told_within: timedelta
+    """The longest that an alert takes to be composed. Nothing, if there are no targets."""
     _position: int = 0
     _watched: set[str] = field(default_factory=set)
     """The bots with a command that has gone wrong, or still may."""
@@ -58,19 +60,34 @@ class CommandCheck:
                 if incident := already.get(about):
                     standing = Firing(bot_id, incident.opened.summary, incident.changed_at)
                     finding: Finding = rules.resolution(subject, incident.changed_at) or standing
+                    if finding is not standing and self._must_be_told(subject, incident, now):
+                        finding = None
                 else:
                     since = max(upgraded_at, incidents.commands_settled_at.get(about, upgraded_at))
                     finding = rules.unheeded(subject, since, self.grace, now)
                     if isinstance(finding, Firing) and not (last := subject.commands[-1]).answer:
                         unfetched["command_unheeded", about] = bot_id, last.pinned_to
                 findings["command_unheeded", about] = finding
-                if incident or not isinstance(finding, Resolved):
+                is_over = isinstance(finding, Resolved) and not incident
+                if not is_over or rules.may_run_on(subject, self.grace, now):
                     self._watched.add(bot_id)
         problems = await self.delivery.problems(list(unfetched.values()))
         for key, problem in zip(unfetched, problems, strict=True):
             if problem and isinstance(finding := findings[key], Firing):
                 findings[key] = replace(finding, summary=f"{finding.summary}. {problem}")
         return findings
+
+    def _must_be_told(
+        self, subject: rules.Commanded, incident: IncidentState, now: datetime
+    ) -> bool:
+        """A bot that stops after a failed FLATTEN ends the incident, but not its positions."""
+        if (
+            subject.type == "STOP"
+            or not subject.commands
+            or subject.commands[-1].answer == "COMPLETED"
+        ):
+            return False
+        return not incident.told_at and now < incident.changed_at + self.told_within
 
     def _subjects(
         self, bot_id: str, instance: Instance | None, already: Container[str]

@@ -13,7 +13,9 @@ const KINDS = [
 
 export function schedule(page, botId) {
   const url = () => path`api/v1/bots/${botId}/schedule`;
-  const stored = page.watch((get) => get(url()).catch(noneIfMissing), {
+  const load = async (get) =>
+    (await get(path`api/v1/bots/${botId}`)).scheduled ? get(url()) : null;
+  const stored = page.watch((get) => load(get).catch(noneIfMissing), {
     on: ["fleet"],
     about: (event) => event.bot_id === botId,
   });
