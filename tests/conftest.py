@@ -1,6 +1,7 @@
 import gc
 import itertools
 import os
+import signal
 from collections import Counter
 from contextlib import ExitStack
 
@@ -53,6 +54,8 @@ LONGEST = (
 
 
 def pytest_configure(config):
+    # A shell's background job ignores Ctrl-C, and so would every process that a test starts.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if not hasattr(config, "workerinput"):
         stack = ExitStack()
         config.add_cleanup(stack.close)

@@ -11,6 +11,7 @@ import subprocess
 import sys
 from contextlib import aclosing
 from dataclasses import replace
+from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -241,13 +242,14 @@ USES = {
     "watch": watch,
     "apply": apply,
     "observe": lambda kube, cluster: kube.observe(DESIRED),
+    "let_finish": lambda kube, cluster: kube.let_finish(DESIRED, datetime.now(UTC)),
     "remove": lambda kube, cluster: kube.remove(DESIRED.id, DESIRED.name),
 }
 
 
 @pytest.mark.parametrize(
     ("role", "code"),
-    [("api", ["http/**/*.py"]), ("worker", ["consumers/**/*.py", "http/routes/health.py"])],
+    [("api", ["http/**/*.py"]), ("worker", ["consumers/**/*.py", "http/system/health.py"])],
 )
 @needs("bash", "openssl")
 async def test_a_role_grants_exactly_the_calls_that_its_code_makes(
