@@ -303,8 +303,8 @@ def test_a_stop_outlives_a_crash_of_botplane(patient):
 
 
 @only_local
-def test_an_upgrade_does_not_act_on_an_old_stop(hasty):
-    bot, witness, wire = Bot(hasty), Bot(hasty), hasty.wire("botplane")
+def test_an_upgrade_acts_on_a_stop_that_still_waits_and_on_no_older_one(hasty):
+    bot, waiting, witness, wire = Bot(hasty), Bot(hasty), Bot(hasty), hasty.wire("botplane")
     config = wire.request(f"$JS.API.STREAM.INFO.{COMMANDS.name}", {})["config"]
 
     def upgraded(at):
@@ -313,9 +313,24 @@ def test_an_upgrade_does_not_act_on_an_old_stop(hasty):
 
     upgraded(datetime.now().astimezone() + timedelta(hours=1))
     bot.ack(bot.send("STOP"), "COMPLETED")
+    waiting.send("STOP")
     upgraded(datetime.now().astimezone())
     witness.ends_with(witness.send("STOP"), STOPPED)
+    waiting.is_stopped()
     assert (bot.run, bot.events("stop_requested")) == (bot.first_run, [])
+
+
+@only_local
+def test_restarts_for_a_new_config_are_no_crash_loop(hasty):
+    """Though its processes end without saying STOPPED."""
+    bot = Bot(hasty)
+    for run in range(5):
+        config = {"config": f'{{"run": {run}}}'}
+        hasty.admin.put(f"{bot.path}/config", json=config).raise_for_status()
+        hasty.beat(bot.name, run_id=str(run))
+        hasty.flush_watchdog()
+    assert hasty.timeline(bot.name).count("bot.restarted") == 4
+    assert "bot.unstable" not in hasty.timeline(bot.name)
 
 
 @only_local
