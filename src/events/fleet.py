@@ -185,7 +185,7 @@ class Runs(Value):
     """When one was heard from again, after another had taken over."""
     crashes: tuple[Crash, ...] = ()
     outlived: bool = False
-    """Whether the run that last said STOPPED left a later one running, as in a rolling restart."""
+    """Whether the run that last said STOPPED left another running, as in a rolling restart."""
 
 
 Instability = Literal["crash_loop", "duplicate_bot"]

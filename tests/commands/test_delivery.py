@@ -1,11 +1,14 @@
 """A command reaches its bot and no other, or the operator is told why it cannot."""
 
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
 from botplane.events.fleet import Schedule
+from botplane.projections.commands.delivery import Delivery
 from botplane.projections.commands.names import Reporter, living
+from botplane.projections.commands.polls import RecordedPolls, poll_subject
 from botplane.projections.fleet.health import Heard
 from botplane.projections.fleet.state import BotState
 from tests.support.commands import Bot, progress, send_many
@@ -66,6 +69,17 @@ def test_without_postgres_a_command_goes_out_once_the_other_bot_is_long_silent(b
     assert eventually(lambda: new.beat() or new.pending(bare.other.ingest)) == [command_id]
     body = {"instance_id": new.instance_id, "command_type": "FLATTEN"}
     assert bare.other.admin.post("/commands", json=body).json()["bot_id"] == new.id
+
+
+@pytest.mark.parametrize(("minutes_ago", "shown"), [(1, False), (5, True)])
+def test_a_bot_that_has_ceased_to_say_who_it_is_is_pointed_out(minutes_ago, shown):
+    polls, now = RecordedPolls(None), datetime.now(UTC)
+    for poll, name, ago in (("identified", "a", minutes_ago), ("ambiguous", "box", 0)):
+        subject, time = poll_subject(poll, name), now - timedelta(minutes=ago)
+        polls.note(SimpleNamespace(subject=subject, time=time, event=SimpleNamespace(value=poll)))
+    reporters = SimpleNamespace(of=lambda bot_id: Reporter(bot_id, BotState(), "box", None))
+    problem = Delivery(None, reporters, polls)._shared_name("a", lambda _: ["a", "b"])
+    assert (problem is not None) == shown
 
 
 def test_a_scheduled_bot_lives_between_its_runs():

@@ -44,7 +44,8 @@ def test_only_stop_skips_stopped_bots_and_never_a_named_or_scheduled_one(server)
     running, crashed = Bot(server, **here), Bot(server, status="CRASHED", **here)
     stopped, scheduled = (Bot(server, status="STOPPED", **here) for _ in range(2))
     server.admin.put(bot_path(scheduled.id, "/schedule"), json={"every_seconds": 3600})
-    everyone = {running, crashed, stopped, scheduled}
+    (starting := Bot(server, status="STOPPED", **here)).order("START")
+    everyone = {running, crashed, stopped, scheduled, starting}
     for kind, choice, reached, skipped in [
         ("STOP", {"filter": {"exchange": exchange.upper()}}, everyone - {stopped}, 1),
         ("FLATTEN", {"filter": here}, everyone, 0),

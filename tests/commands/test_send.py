@@ -10,9 +10,11 @@ import pytest
 
 from botplane.events.commands import Target
 from botplane.projections.commands.fleet_state import Part
+from botplane.projections.commands.names import Reporter
 from botplane.projections.fleet.health import Heard
+from botplane.projections.fleet.state import BotState
 from botplane.rules.commands.outcomes import Terms, shortfall
-from tests.support.commands import Bot
+from tests.support.commands import Bot, progress
 from tests.support.server import Server, unique
 from tests.support.waiting import eventually
 
@@ -70,6 +72,18 @@ def test_it_names_who_did_not_obey_and_why(server):
     }
 
 
+def test_a_bot_has_not_obeyed_while_its_twin_runs(server):
+    bot = Bot(server, run_id="a")
+    for run_id in "bab":
+        bot.beat(run_id=run_id)
+    with sending(server, "STOP", "--bot", bot.id, "--id", bot.id, "--wait") as shell:
+        answer(bot, "COMPLETED")
+        bot.beat(run_id="a", status="STOPPED")
+        eventually(lambda: "another" in str(progress(server, {"id": bot.id}, "/unobeyed")))
+        eventually(lambda: bot.beat(run_id="b") or shell.process.poll() is not None)
+        assert (shell.process.wait(), "is still running" in shell.output) == (1, True)
+
+
 def test_a_time_out_or_ctrl_c_names_the_outstanding_and_the_id_resumes_the_wait(server):
     bot = Bot(server)
     order = ("SET_MODE", "--bot", bot.id, "--payload", '{"mode": 1}', "--id", unique(), "--wait")
@@ -103,6 +117,7 @@ def test_it_repeats_the_request_until_the_log_is_back(server):
     [
         (("STOP",), "exactly one"),
         (("STOP", "--all", "--exchange", "x"), "exactly one"),
+        (("STOP", "--exchange", "x", "--exchange", "y"), "only once"),
         (("STOP", "--search", ""), "must not be blank"),
         (("STOP", "--exchange", "nowhere"), "No bot matches"),
         (("STOP", "--bot", "nobody"), "no such bot: nobody"),
@@ -133,7 +148,7 @@ def test_an_answer_to_stop_is_not_the_end(answered, ago, heard_ago, instance, ou
     verdict = shortfall(
         SimpleNamespace(command_type="STOP", expires_at=now + 60 * second),
         Part(target, "c", answer=answered, answered_at=now - ago * second),
-        Heard(now - heard_ago * second, "running"),
+        Reporter("b", BotState(), None, Heard(now - heard_ago * second, "running")),
         instance and SimpleNamespace(status=instance),
         Terms(now, stop_grace=30 * second, stale_after=300 * second),
     )

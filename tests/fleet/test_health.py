@@ -141,20 +141,24 @@ def test_rolling_restarts_are_no_trouble(server):
     assert (server.bot(bot_id)["health"], server.incidents(bot_id)) == ("healthy", [])
 
 
-def test_the_stop_of_the_old_process_does_not_hide_the_death_of_the_new(server):
-    server.beat(bot_id := unique(), run_id="old")
-    server.beat(bot_id, run_id="new")
-    server.beat(bot_id, run_id="old", status="STOPPED")
-    server.await_timeline(bot_id, "bot.first_seen", "bot.restarted", "bot.stopped")
-    assert server.bot(bot_id)["health"] == "healthy"
-    server.beat(other := unique(), run_id="old")
-    for fields in (
-        {"run_id": "new"},
-        *({"run_id": r, "status": "STOPPED"} for r in ("old", "new")),
-    ):
-        server.beat(other, **fields)
+@pytest.mark.parametrize(
+    ("heard", "health"),
+    [
+        ("abA", "healthy"),
+        ("abaA", "healthy"),
+        ("ababB", "healthy"),
+        ("abB", "stopped"),
+        ("abAB", "stopped"),
+        ("abaAB", "stopped"),
+    ],
+)
+def test_a_bot_is_stopped_only_when_no_process_of_it_may_run_on(server, heard, health):
+    """Each letter is a heartbeat of that run. A capital says STOPPED."""
+    bot_id = unique()
+    for run in heard:
+        server.beat(bot_id, run_id=run.lower(), status="STOPPED" if run.isupper() else None)
     server.flush_watchdog()
-    assert server.bot(other)["health"] == "stopped"
+    assert server.bot(bot_id)["health"] == health
 
 
 @pytest.mark.parametrize("survivor", "ab")

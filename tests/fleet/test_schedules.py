@@ -217,6 +217,16 @@ def test_a_run_that_starts_has_the_grace_to_finish_however_often_it_starts_again
     server.await_health(bot_id, "healthy")
 
 
+def test_a_start_from_before_the_schedule_takes_no_grace_from_the_next(server):
+    url = ping_url(server, bot_id := unique())
+    server.anyone.get(f"{url}/start")
+    server.flush_watchdog()
+    server.admin.put(bot_path(bot_id, "/schedule"), json={"every_seconds": 1, "grace_seconds": 2})
+    assert "missed its schedule" in server.await_open(bot_id, "stale_bot")[0]["summary"]
+    server.anyone.get(f"{url}/start")
+    server.await_health(bot_id, "healthy")
+
+
 def test_only_a_run_that_goes_well_ends_the_incident_of_one_that_failed(server):
     url = ping_url(server, bot_id := scheduled(server, every_seconds=3600))
     for ending in ("/fail", "/start", "/1", "/start"):

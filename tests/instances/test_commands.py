@@ -13,6 +13,7 @@ import pytest
 from botplane.adapters.instances.local import sample_bot
 from botplane.core.log.declaring import UPGRADED
 from botplane.events.commands import COMMANDS, CommandIssued, command_subject
+from tests.support.commands import send_many
 from tests.support.hosts import ClusterHost, LocalHost
 from tests.support.outages import postgres_down
 from tests.support.server import bot_path, unique
@@ -331,6 +332,21 @@ def test_restarts_for_a_new_config_are_no_crash_loop(hasty):
         hasty.flush_watchdog()
     assert hasty.timeline(bot.name).count("bot.restarted") == 4
     assert "bot.unstable" not in hasty.timeline(bot.name)
+
+
+@only_local
+def test_a_stop_to_many_skips_an_instance_only_if_it_would_stay_stopped(hasty):
+    """Its bot said STOPPED, but is about to be started again, or has been already."""
+    bot = Bot(hasty)
+    hasty.beat(bot.name, status="STOPPED")
+    assert send_many(hasty, filter={"q": bot.name})["total"] == 1
+    bot.is_stopped()
+    assert send_many(hasty, filter={"q": bot.name})["skipped"] == 1
+    bot.send("START")
+    eventually(lambda: bot.events("start_requested"))
+    assert send_many(hasty, filter={"q": bot.name})["total"] == 1
+    eventually(lambda: len(bot.events("stop_requested")) == 2)
+    bot.is_stopped()
 
 
 @only_local

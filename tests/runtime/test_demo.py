@@ -4,6 +4,7 @@ import os
 import pty
 import re
 import select
+import shutil
 import socket
 import subprocess
 import sys
@@ -144,6 +145,16 @@ def test_a_bot_crashes_with_a_message_whose_key_is_masked(demo):
     (incident,) = eventually(lambda: demo.get("/api/v1/incidents", bot_id=CRASHER)["items"])
     assert incident["kind"] == "bot_failing"
     assert incident["summary"].endswith(last["message"].splitlines()[-1])
+
+
+def test_send_does_not_take_the_demo_for_a_real_server_that_is_down(demo):
+    (real := DataFolder(demo.home / "botplane")).log.mkdir(parents=True)
+    try:
+        result = demo.cli("send", "STOP", "--all")
+    finally:
+        shutil.rmtree(real.path)
+    assert (result.returncode, "BOTPLANE_DEMO=true" in result.stderr) == (1, True)
+    assert demo.get("/commands", status="PENDING")["items"] == []
 
 
 def test_its_bots_stop_and_start_on_command(demo):

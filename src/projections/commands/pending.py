@@ -10,7 +10,7 @@ from datetime import datetime
 from ...core.log.events import Recorded
 from ...core.log.log import Log
 from ...core.projecting.memory import Follower
-from ...events.commands import COMMANDS, CommandEvent, CommandIssued
+from ...events.commands import COMMANDS, CommandEvent, CommandIssued, CommandType
 
 
 def _names(command: CommandIssued) -> set[str]:
@@ -49,6 +49,10 @@ class PendingCommands(Follower):
     def waiting_for(self, name: str, now: datetime) -> list[CommandIssued]:
         """Oldest first."""
         return [each for each in self._by_name.get(name, {}).values() if each.expires_at > now]
+
+    def bots_awaiting(self, *types: CommandType, now: datetime) -> set[str]:
+        waiting = (each for each in self._unanswered.values() if each.expires_at > now)
+        return {each.bot_id for each in waiting if each.command_type in types}
 
     @contextmanager
     def arrival(self, name: str) -> Iterator[asyncio.Event]:

@@ -15,6 +15,12 @@ Poll = Literal["refused", "identified", "ambiguous"]
 """A bot with a key polled with the ingest token; a bot said who it is; a name had several bots."""
 
 _LIFE = timedelta(seconds=SHARED.keeps_seconds)
+LASTS: dict[Poll, timedelta] = {
+    "refused": _LIFE,
+    "ambiguous": _LIFE,
+    # A bot may cease to say who it is. That must show before a command to it expires.
+    "identified": timedelta(minutes=4),
+}
 
 
 def poll_subject(poll: Poll, name: str) -> str:
@@ -33,7 +39,7 @@ class RecordedPolls(Follower):
 
     def when(self, poll: Poll, name: str) -> datetime | None:
         found, at = self._latest.get(poll_subject(poll, name), (None, None))
-        return at if found == poll and at and datetime.now(UTC) - at < _LIFE else None
+        return at if found == poll and at and datetime.now(UTC) - at < LASTS[poll] else None
 
     def any_ambiguous(self) -> bool:
         now = datetime.now(UTC)

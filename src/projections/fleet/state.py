@@ -72,7 +72,7 @@ class BotState:
 
     @property
     def has_stopped(self) -> bool:
-        """It said so, and left no later process running."""
+        """It said so, and left no other process running."""
         return self.stopped and not self.runs.outlived
 
     @property
@@ -109,7 +109,12 @@ def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
             return replace(bot, suspended_at=recorded.time)
         case fleet.BotScheduleResumed():
             return replace(
-                bot, scheduled_at=recorded.time, suspended_at=None, stale=False, excused=True
+                bot,
+                scheduled_at=recorded.time,
+                suspended_at=None,
+                started_at=None,
+                stale=False,
+                excused=True,
             )
         case fleet.BotRegistered() | fleet.BotRenamed():
             return replace(
@@ -157,7 +162,7 @@ def _observed(bot: BotState, event: fleet.BotObserved, seq: int) -> BotState:
         condition=heartbeat.condition,
         run_id=heartbeat.run_id,
         crashed=heartbeat.crashed,
-        started_at=(bot.started_at or at) if awaits_finish(bot, heartbeat) else None,
+        started_at=(bot.started_at or at) if awaits_finish(bot, event.last) else None,
         runs=runs,
         running_since=at if begins else bot.running_since,
         stopped_at=at if stops else bot.stopped_at,
@@ -177,9 +182,10 @@ def _goes_on(bot: BotState, last: fleet.Sighting) -> bool:
     return any(run.run_id == run_id for run in bot.runs.unfinished)
 
 
-def awaits_finish(bot: BotState, heartbeat: fleet.Heartbeat) -> bool:
+def awaits_finish(bot: BotState, last: fleet.Sighting) -> bool:
     """Whether it begins a run whose end is worth an event."""
-    return heartbeat.ping == "start" and bool(bot.schedule or bot.failure)
+    worth = last.at > bot.scheduled_at if bot.scheduled_at else bot.failure is not None
+    return last.heartbeat.ping == "start" and worth
 
 
 def reported(heartbeat: Mapping[str, Any]) -> str:

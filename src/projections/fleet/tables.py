@@ -99,7 +99,7 @@ def _changes(row: Row, event: fleet.BotEvent, time: datetime) -> Row:
     match event:
         case fleet.BotObserved(last=last):
             marks: Row = {"known": True, "heard_until": last.at, "last_seen": last.at}
-            starts = last.heartbeat.ping == "start" and row["scheduled_at"]
+            starts = last.heartbeat.ping == "start" and last.at > (row["scheduled_at"] or last.at)
             marks["started_at"] = (row["started_at"] or last.at) if starts else None
             marks["outlived"] = event.runs.outlived if event.runs else row["outlived"]
             return vars(last.heartbeat) | marks | _flags(event)
@@ -114,7 +114,7 @@ def _changes(row: Row, event: fleet.BotEvent, time: datetime) -> Row:
         case fleet.BotScheduleSuspended():
             return {"suspended": True}
         case fleet.BotScheduleResumed():
-            return {"scheduled_at": time, "suspended": False}
+            return {"scheduled_at": time, "started_at": None, "suspended": False}
         case fleet.BotRegistered() | fleet.BotRenamed():
             naming = {"given_name": event.name, "given_strategy_name": event.strategy_name}
             return naming | {"known": True}

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, Self
@@ -98,6 +98,8 @@ class Fleet:
 
     bots: Sequence[BotHealth]
     state_of: Callable[[str], BotState]
+    meant_to_run: Container[str]
+    """The bots that a waiting command, or the orchestrator, would start again."""
     stale_after: timedelta
     commands_after: int
     fleet_after: int
@@ -161,9 +163,9 @@ def _named(fleet: Fleet, bot_ids: Sequence[str]) -> list[BotHealth]:
 
 
 def _is_skipped(command_type: CommandType, bot: BotHealth, fleet: Fleet) -> bool:
-    """A stopped bot may still hold positions, and a scheduled one will run again."""
-    stopped = bot.health == "stopped" and not fleet.state_of(bot.bot_id).schedule
-    return command_type == "STOP" and stopped
+    """A stopped bot may still hold positions, so no other type skips it."""
+    runs_again = fleet.state_of(bot.bot_id).schedule or bot.bot_id in fleet.meant_to_run
+    return command_type == "STOP" and bot.health == "stopped" and not runs_again
 
 
 def _targets(bots: Sequence[BotHealth], fleet: Fleet, now: datetime) -> Iterator[Target]:

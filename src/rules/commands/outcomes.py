@@ -6,7 +6,9 @@ from typing import Literal
 
 from ...events.commands import FleetCommandIssued
 from ...projections.commands.fleet_state import Part
+from ...projections.commands.names import Reporter
 from ...projections.fleet.health import Heard, silence
+from ...projections.fleet.state import BotState
 from ...projections.instances.state import Instance
 
 Outcome = Literal["awaited", "failed", "unconfirmed"]
@@ -25,14 +27,15 @@ class Terms:
 def shortfall(
     issued: FleetCommandIssued,
     part: Part,
-    heard: Heard | None,
+    bot: Reporter | None,
     instance: Instance | None,
     terms: Terms,
 ) -> tuple[Outcome, str] | None:
     """None if the bot has obeyed."""
     status, kind = part.status(expired=issued.expires_at <= terms.now), issued.command_type
+    heard = bot.heard if bot else None
     if status == "COMPLETED":
-        return _still_running(part, heard, instance, terms) if kind == "STOP" else None
+        return _still_running(part, bot, instance, terms) if kind == "STOP" else None
     if status == "REVOKED":
         return "failed", "It was deleted before it fetched the command"
     if status == "EXPIRED":
@@ -57,18 +60,26 @@ def _absence(heard: Heard | None, terms: Terms) -> str:
 
 
 def _still_running(
-    part: Part, heard: Heard | None, instance: Instance | None, terms: Terms
+    part: Part, bot: Reporter | None, instance: Instance | None, terms: Terms
 ) -> tuple[Outcome, str] | None:
     assert part.answered_at
     if instance:
         waiting = f"It completed STOP, but its instance is {instance.status}"
         return None if instance.status == "stopped" else ("awaited", waiting)
-    if heard and heard.condition == "stopped":
-        return None
-    due = part.answered_at + terms.stop_grace
-    if heard and heard.at > due:
+    heard, due = bot.heard if bot else None, part.answered_at + terms.stop_grace
+    if bot and heard and heard.condition == "stopped":
+        if not _has_another_process(bot.state):
+            return None
+        reason = "One of its processes has stopped, but another has not said so"
+    elif heard and heard.at > due:
         return "failed", "It completed STOP, but is still running"
+    else:
+        reason = "It completed STOP, but has not reported STOPPED"
     last_sign = max(part.answered_at, heard.at) if heard else part.answered_at
-    if terms.now > max(due, last_sign + min(QUIET, terms.stale_after)):
-        return "unconfirmed", "It completed STOP and fell silent, without reporting STOPPED"
-    return "awaited", "It completed STOP, but has not reported STOPPED"
+    is_quiet = terms.now > max(due, last_sign + min(QUIET, terms.stale_after))
+    return "unconfirmed" if is_quiet else "awaited", reason
+
+
+def _has_another_process(bot: BotState) -> bool:
+    """Until the watchdog has recorded the stop, any second process counts."""
+    return bot.runs.outlived if bot.stopped else len(bot.runs.unfinished) > 1

@@ -71,7 +71,7 @@ def _changes_of_run(
             events.append(fleet.BotFailed(bot_id=bot_id, last=last))
     elif heartbeat.condition != bot.condition and not starts_or_stops:
         events.append(fleet.BotStatusChanged(bot_id=bot_id, last=last))
-    begins_or_ends = awaits_finish(bot, heartbeat) != (bot.started_at is not None)
+    begins_or_ends = awaits_finish(bot, last) != (bot.started_at is not None)
     if (runs != bot.runs or begins_or_ends) and not (events or so_far):
         events.append(fleet.BotStatusChanged(bot_id=bot_id, last=last))
     return events

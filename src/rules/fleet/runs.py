@@ -14,6 +14,7 @@ RETURNS = 4
 """As in A B A B A B. In a rolling restart the old process has gone by then."""
 
 _REMEMBERED = 8
+_SHORTEST_WAIT = timedelta(seconds=10)
 _SHORTEST_STEADY_RUN = timedelta(minutes=1)
 
 
@@ -44,8 +45,8 @@ def after(bot: BotState, last: Sighting, restart_requested_at: datetime) -> Runs
         if own:
             returns = (*(time for time in returns if at - time <= WINDOW), at)[-RETURNS:]
     # The same STOPPED again no longer finds its run, and changes nothing.
-    later_one_runs = own is not runs.unfinished[-1] if own else runs.outlived
-    outlived = heartbeat.stopped and later_one_runs
+    another_runs = any(_may_outlive(run, own, at) for run in others) if own else runs.outlived
+    outlived = heartbeat.stopped and another_runs
     if tuple(crashes) != runs.crashes and not bot.instability:
         crashes = [crash for crash in crashes if at - crash.at <= WINDOW]
     return Runs(
@@ -128,13 +129,25 @@ def _was_killed(previous: Run, successor: Heartbeat, restart_requested_at: datet
     return bool(replaced) and not previous.presumed_dead and previous.at > restart_requested_at
 
 
+def _may_outlive(other: Run, stopping: Run, at: datetime) -> bool:
+    """If it was heard from last, or they took turns and it has not yet missed three."""
+    if other.at > stopping.at:
+        return True
+    if other.presumed_dead or (stopping.at - other.at).total_seconds() >= stopping.interval:
+        return False
+    turn = timedelta(seconds=min(stopping.interval, other.interval or stopping.interval))
+    return at - stopping.at <= min(max(3 * turn, _SHORTEST_WAIT), WINDOW)
+
+
 def _is_alone(runs: Runs, last: Sighting, duplicate: Fault) -> bool:
     """Whether every other process has ended, or has missed three of its turns."""
     if not runs.unfinished:
         return True
     *others, latest = runs.unfinished
     # The longer they have taken turns, the less a short stall of one should count.
-    least = min(max((latest.at - duplicate.since).total_seconds(), 2), 10)
+    least = min(
+        max((latest.at - duplicate.since).total_seconds(), 2), _SHORTEST_WAIT.total_seconds()
+    )
     alone_for = (last.at - latest.at).total_seconds()
     longest = WINDOW.total_seconds()
     return all(

@@ -18,12 +18,14 @@ def send(
     ],
     everyone: Annotated[bool, typer.Option("--all", help="To the whole fleet.")] = False,
     bot: Annotated[list[str] | None, typer.Option(help="To this bot. Repeat it for more.")] = None,
-    health: Annotated[str | None, typer.Option(help="To bots of this health.")] = None,
-    state: Annotated[str | None, typer.Option(help="RUNNING, STOPPED or UNKNOWN.")] = None,
-    exchange: Annotated[str | None, typer.Option(help="To bots on this exchange.")] = None,
-    symbol: Annotated[str | None, typer.Option(help="To bots that trade this symbol.")] = None,
+    health: Annotated[list[str] | None, typer.Option(help="To bots of this health.")] = None,
+    state: Annotated[list[str] | None, typer.Option(help="RUNNING, STOPPED or UNKNOWN.")] = None,
+    exchange: Annotated[list[str] | None, typer.Option(help="To bots on this exchange.")] = None,
+    symbol: Annotated[
+        list[str] | None, typer.Option(help="To bots that trade this symbol.")
+    ] = None,
     degraded: Annotated[bool, typer.Option("--degraded", help="To degraded bots.")] = False,
-    search: Annotated[str | None, typer.Option(help="Part of the name or id.")] = None,
+    search: Annotated[list[str] | None, typer.Option(help="Part of the name or id.")] = None,
     payload: Annotated[str | None, typer.Option(metavar="JSON", help="A JSON object.")] = None,
     given_id: Annotated[
         str | None, typer.Option("--id", help="Sending again under one id doubles nothing.")
@@ -41,8 +43,9 @@ def send(
     from . import sending
     from .server import connect, given
 
-    filters = {"health": health, "state": state, "exchange": exchange, "symbol": symbol}
-    filters = given(filters | {"degraded": degraded or None, "q": search})
+    texts = {"health": health, "state": state, "exchange": exchange, "symbol": symbol}
+    filters: dict[str, Any] = {name: _only(name, values) for name, values in texts.items()}
+    filters = given(filters | {"degraded": degraded or None, "q": _only("search", search)})
     choice = given({"all": everyone or None, "bot_ids": bot or None, "filter": filters or None})
     if len(choice) != 1:
         raise typer.BadParameter("Give exactly one of --all, --bot and filters such as --exchange")
@@ -51,9 +54,16 @@ def send(
         "command_type": command_type.strip().upper(),
         "payload": None if payload is None else _object(payload),
     }
-    with connect(data_dir) as server:
+    with connect(data_dir, demo_may_stand_in=False) as server:
         status = sending.send(server, request, wait=wait, timeout=timeout, as_json=as_json)
     raise typer.Exit(status)
+
+
+def _only(option: str, values: list[str] | None) -> str | None:
+    """If the last were taken, the bots of the others would be left out without a word."""
+    if values and len(values) > 1:
+        raise typer.BadParameter("can be given only once", param_hint=f"--{option}")
+    return values[0] if values else None
 
 
 def _object(text: str) -> dict[str, Any]:

@@ -14,10 +14,10 @@ from ..settings import Settings, reveal
 
 
 class Server:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, *, demo_may_stand_in: bool = True) -> None:
         by_address = settings.url and settings.admin_token and not _names_folder(settings)
         self._settings = settings
-        self._folder = None if by_address else locate(settings)
+        self._folder = None if by_address else locate(settings, demo_may_stand_in)
         self.http = httpx.Client(timeout=30, trust_env=False)
 
     def find(self) -> None:
@@ -61,13 +61,17 @@ def given(query: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in query.items() if value is not None}
 
 
-def locate(settings: Settings) -> DataFolder:
+def locate(settings: Settings, demo_may_stand_in: bool = True) -> DataFolder:
     """The folder that was named. Failing that the usual one, unless only the demo is running."""
     folder, demo = DataFolder.of(settings), DataFolder.usual(demo=True)
     if _names_folder(settings) or folder.listening():
         return folder
     if not demo.listening():
         return folder
+    if folder.is_used and not demo_may_stand_in:
+        raise CannotRun(
+            f"No server is running on {folder.path}. If you mean the demo, set BOTPLANE_DEMO=true"
+        )
     if folder.is_used:
         print(f"botplane: this is the demo, as no server runs on {folder.path}", file=sys.stderr)
     return demo
@@ -78,8 +82,8 @@ def _names_folder(settings: Settings) -> bool:
 
 
 @contextmanager
-def connect(data_dir: Path | None) -> Iterator[Server]:
-    server = Server(Settings.load(data_dir=data_dir))
+def connect(data_dir: Path | None, *, demo_may_stand_in: bool = True) -> Iterator[Server]:
+    server = Server(Settings.load(data_dir=data_dir), demo_may_stand_in=demo_may_stand_in)
     with server.http:
         server.find()
         try:

@@ -33,7 +33,7 @@ export function commandMany(whom, first, total) {
   if (!total) throw new Error("No bot matches any more.");
   const note =
     !whom.bot_ids &&
-    "The bots are chosen when you send it. STOP skips those that are stopped and have no schedule.";
+    "The bots are chosen when you send it. STOP skips those that are stopped and not due to run again.";
   askForCommand(first, total, note, (command, id, expires_at) =>
     sendToFleet({ ...command, ...whom, id, expires_at }),
   );

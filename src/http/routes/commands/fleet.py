@@ -60,10 +60,17 @@ async def _store(
     plane: Plane, wanted: NewFleetCommand, fleet_command_id: str, by: str
 ) -> FleetCommandIssued:
     log, bots, stale_after = plane.log, plane[BotRegistry], plane[FleetContext].stale_after
+    instances, pending = plane[InstanceRegistry], plane[CommandsContext].pending
     commands_after, now = (await log.head(COMMANDS)).seq, datetime.now(UTC)
-    listed = await all_bots(log, bots, plane[InstanceRegistry], stale_after, now)
+    # Before the instances are read, since a START ceases to wait once its instance has taken it.
+    await pending.catch_up()
+    starting = pending.bots_awaiting("START", "RESTART", now=now)
+    listed = await all_bots(log, bots, instances, stale_after, now)
     states = {bot.bot_id: bots.of(bot.bot_id) for bot in listed}
-    fleet = rules.Fleet(listed, states.__getitem__, stale_after, commands_after, bots.position)
+    starting |= {each.name for each in instances.latest.by_id.values() if each.running}
+    fleet = rules.Fleet(
+        listed, states.__getitem__, starting, stale_after, commands_after, bots.position
+    )
     outcome = await plane.runner.execute(
         plane[FleetCommands],
         fleet_command_subject(fleet_command_id),
@@ -122,8 +129,7 @@ async def list_unobeyed(
     found = []
     for part in command.parts:
         bot = reporters.of(bot_id := part.target.bot_id)
-        heard = bot.heard if bot else None
-        if verdict := shortfall(command.issued, part, heard, managed.get(bot_id), terms):
+        if verdict := shortfall(command.issued, part, bot, managed.get(bot_id), terms):
             found.append((part, *verdict))
     found.sort(key=lambda each: get_args(Outcome).index(each[1]))
     page = found[query.offset :][: query.limit]

@@ -1,20 +1,19 @@
 """Records the polls that could not be served, and those that put that right."""
 
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from ....core.errors import Unavailable
 from ....core.log.shared import SharedValues
 from ....core.waiting import within
 from ....projections.commands.delivery import Delivery
-from ....projections.commands.polls import Poll, poll_subject
+from ....projections.commands.polls import LASTS, Poll, poll_subject
 
-_RENEW_AFTER = timedelta(hours=1)
 _WRITE_SECONDS = 1
 
 
 class PollRecorder:
-    """It writes when something changes, and once an hour while that lasts. No poll fails for it."""
+    """It writes when something changes, and seldom while that lasts. No poll fails for it."""
 
     def __init__(self, shared: SharedValues, delivery: Delivery) -> None:
         self._shared = shared
@@ -38,7 +37,7 @@ class PollRecorder:
 
     def _is_fresh(self, poll: Poll, name: str) -> bool:
         at = self._polls.when(poll, name)
-        return at is not None and datetime.now(UTC) - at < _RENEW_AFTER
+        return at is not None and datetime.now(UTC) - at < LASTS[poll] / 4
 
     async def _record(self, poll: Poll, name: str) -> None:
         if (poll, name) not in self._writing:
