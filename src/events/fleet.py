@@ -2,6 +2,7 @@
 
 import re
 import secrets
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal
 from urllib.parse import quote, unquote
 
@@ -158,7 +159,9 @@ class Sighting(Value):
     heartbeat: Heartbeat
 
 
-class Run(Value):
+# Every process holds these for every bot, and a model would take four times the memory.
+@dataclass(frozen=True, slots=True)
+class Run:
     """One process of a bot, as its heartbeats name it."""
 
     run_id: str | None
@@ -170,13 +173,15 @@ class Run(Value):
     presumed_dead: bool = False
 
 
-class Crash(Value):
+@dataclass(frozen=True, slots=True)
+class Crash:
     at: Instant
     run_id: str | None = None
     """Set if the crash is only presumed, so that a sign of life can take it back."""
 
 
-class Runs(Value):
+@dataclass(frozen=True, slots=True)
+class Runs:
     """What is remembered of a bot's recent processes, to tell a restart from a trouble."""
 
     unfinished: tuple[Run, ...] = ()

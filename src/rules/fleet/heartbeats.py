@@ -37,7 +37,7 @@ def observe(
         events += _changes_of_run(bot, last, runs, events)
     events += run_rules.stability(bot, last, runs, restart_requested_at, quiet=not events)
     if bot.duplicated and events and isinstance(events[-1], fleet.BotStable):
-        runs = runs.model_copy(update={"unfinished": runs.unfinished[-1:], "returns": ()})
+        runs = replace(runs, unfinished=runs.unfinished[-1:], returns=())
     if events and (runs != bot.runs or bot.duplicated):  # whose turns were not recorded
         events[-1] = events[-1].model_copy(update={"runs": runs})
     return events

@@ -1,5 +1,6 @@
 """Rules for a bot's processes: telling a restart from a crash loop, and from two on one id."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import Any
@@ -22,14 +23,14 @@ def after(bot: BotState, last: Sighting, restart_requested_at: datetime) -> Runs
     """The bot's runs once this heartbeat is counted. Counting it again changes nothing."""
     runs, heartbeat, at = bot.runs, last.heartbeat, last.at
     if not (heartbeat.crashed or _is_named(heartbeat)):
-        return runs.model_copy(update={"outlived": False}) if runs.outlived else runs
+        return replace(runs, outlived=False) if runs.outlived else runs
     own = next((run for run in runs.unfinished if _is_of(run, heartbeat)), None)
     others = [run for run in runs.unfinished if run is not own]
     crashes, returns = _with_own_fate(bot, last), runs.returns
     if not own and others and _was_killed(others[-1], heartbeat, restart_requested_at):
         if all(crash.run_id != others[-1].run_id for crash in crashes):
             crashes.insert(len(runs.crashes), Crash(at=at, run_id=others[-1].run_id))
-        others[-1] = others[-1].model_copy(update={"presumed_dead": True})
+        others[-1] = replace(others[-1], presumed_dead=True)
     if heartbeat.stopped or heartbeat.crashed:
         unfinished, returns = others, ()
     elif own and own is runs.unfinished[-1] and not own.presumed_dead:
@@ -67,8 +68,8 @@ def takes_over(runs: Runs, last: Sighting) -> bool:
 
 def resumed(runs: Runs, at: datetime) -> Runs:
     """For a watchdog that has only now begun to follow two processes' turns."""
-    latest = [run.model_copy(update={"at": at}) for run in runs.unfinished[-1:]]
-    return runs.model_copy(update={"unfinished": (*runs.unfinished[:-1], *latest)})
+    latest = [replace(run, at=at) for run in runs.unfinished[-1:]]
+    return replace(runs, unfinished=(*runs.unfinished[:-1], *latest))
 
 
 def stability(
