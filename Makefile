@@ -1,17 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PYTEST := $(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
+# A browser, and a cluster under faults. With HEAVY= they run in `make test` too.
+HEAVY := tests/dashboard tests/chaos
 
 # Without bytecode caches, each of the many servers that the tests start would compile itself anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint bench chaos pins
+.PHONY: run test test-real lint bench chaos pins
 
 run: .venv/run
 	@exec $(BIN)/botplane up --demo $(ARGS)
 
 test: .venv/dev
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PYTEST) $(addprefix --ignore=,$(HEAVY)) $(ARGS)
+
+test-real: .venv/dev
+	$(PYTEST) $(HEAVY) $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

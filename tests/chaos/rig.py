@@ -31,7 +31,15 @@ class Process:
         self._server.launch()
 
     def freeze(self):
+        """The signal stops one thread first, and the others can answer a request meanwhile."""
         self._server.process.send_signal(signal.SIGSTOP)
+        eventually(lambda: self.ended or self._is_stopped())
+
+    def _is_stopped(self):
+        with suppress(psutil.NoSuchProcess):
+            threads = psutil.Process(self._server.process.pid).threads()
+            return all(psutil.Process(t.id).status() == psutil.STATUS_STOPPED for t in threads)
+        return False
 
     def thaw(self):
         self._server.process.send_signal(signal.SIGCONT)
