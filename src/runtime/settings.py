@@ -12,6 +12,7 @@ from platformdirs import user_data_path
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    ByteSize,
     DirectoryPath,
     Field,
     FilePath,
@@ -178,6 +179,13 @@ class Settings(BaseSettings):
     stream_replicas: int | None = Field(None, ge=1, le=5)
     database_url: Annotated[SecretStr, AfterValidator(_database_url)] | None = None
     sync_interval: str = Field("always", pattern=r"^(always|[1-9]\d{0,5}(ms|s|m))$")
+
+    storage_bytes_per_day: ByteSize = Field(ByteSize(10**9), ge=0)
+    storage_burst_bytes: ByteSize = Field(ByteSize(10**8), ge=2 * 2**20)
+
+    retention_days: float | None = Field(None, gt=0, le=36_500)
+
+    max_bots: int = Field(1_000_000, ge=1)
 
     stale_after_seconds: float = Field(300, ge=0.1, le=10**8)
     alert_urls: Annotated[SecretStr, AfterValidator(_alert_urls)] | None = None

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..errors import UnknownEvent
 from .inputs import explain
+from .ranges import Ranges
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -60,6 +61,11 @@ class Event(BaseModel):
     def erases(self) -> tuple[str, int] | None:
         """For a purge: the prefix of the subjects, and the last sequence, of what it removes."""
         return None
+
+    @property
+    def removes(self) -> Ranges:
+        """The messages of its own stream that botplane goes on to remove, which is no loss."""
+        return Ranges()
 
     @classmethod
     def opening(cls) -> bytes:
@@ -120,6 +126,8 @@ class Stream:
     """Coordination, which the log's routes do not show."""
     subjects_of_bot: Callable[[str], Sequence[str]] = lambda bot_id: ()
     """Where to look for one bot's samples. No subjects stand for the whole stream."""
+    removals: str | None = None
+    """The subject of the events that say what botplane `removes`. They stay for good."""
 
     @property
     def name(self) -> str:
