@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote, unquote_to_bytes
 
 from starlette.requests import HTTPConnection
 
+from ..core.log.actors import ANONYMOUS
 from .credentials import NOBODY, SESSION_COOKIE, Authenticator, Principal, Scope, presented_key
 from .errors import HttpError
 
@@ -76,6 +78,16 @@ class Access:
         if recognised:
             raise HttpError(403, f"Insufficient permissions. Required scope: {self.scope}")
         raise HttpError(401, self.challenge)
+
+    async def actor(self, auth: Authenticator, request: HTTPConnection, admitted: Principal) -> str:
+        """Where no token is asked for, whoever says who they are all the same is named."""
+        if (actor := admitted.actor) == ANONYMOUS:
+            for credential in self.credentials:
+                with suppress(HttpError):
+                    principal = await credential.recognise(auth, request)
+                    if principal and principal.actor != ANONYMOUS:
+                        return principal.actor
+        return actor
 
 
 class Assigned(Access):

@@ -12,6 +12,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 
 from starlette.requests import HTTPConnection
 
+from ..core.log import actors
 from ..core.projecting.views import Views
 from ..events.fleet import KEY_PREFIX
 from ..projections.access.registry import UserRegistry
@@ -47,6 +48,12 @@ class Principal:
     user: User | None = None
     """Set for a session."""
 
+    @property
+    def actor(self) -> str:
+        if self.user:
+            return actors.user_actor(self.name)
+        return actors.bot_actor(self.name) if self.bot_id else self.name
+
     def may_manage(self, instance_id: int) -> bool:
         return Scope.ADMIN in self.scopes or bool(
             self.user and instance_id in self.user.instance_ids
@@ -56,9 +63,9 @@ class Principal:
         return self.bot_id in (None, bot_id)
 
 
-NOBODY = Principal("anonymous")
-_ADMIN = Principal("admin-token", frozenset(Scope))
-_INGEST = Principal("ingest", frozenset({Scope.INGEST}))
+NOBODY = Principal(actors.ANONYMOUS)
+_ADMIN = Principal(actors.ADMIN_TOKEN, frozenset(Scope))
+_INGEST = Principal(actors.INGEST_TOKEN, frozenset({Scope.INGEST}))
 
 
 LensScopes = Callable[[bytes], Awaitable[set[str] | None]]
@@ -126,7 +133,7 @@ class Authenticator:
     async def status(self, request: HTTPConnection) -> Principal | None:
         given = (_authorization(request, "bearer"), request.query_params.get("token", "").encode())
         fits = not self.status_token or any(_same(each, self.status_token) for each in given)
-        return Principal("status", frozenset({Scope.STATUS})) if fits else None
+        return Principal(actors.STATUS_TOKEN, frozenset({Scope.STATUS})) if fits else None
 
     async def knows_bot(self, bot_id: str) -> bool:
         return await is_listed(self.views, self.bots, bot_id)
@@ -138,7 +145,8 @@ class Authenticator:
         if granted is None:
             return None
         scopes = (scope for scope in LENS_SCOPES if {scope, Scope.LENS_ADMIN} & granted)
-        return Principal("lens", frozenset(scopes))
+        name = actors.ANONYMOUS if self.lens_scopes is any_token else actors.LENS_TOKEN
+        return Principal(name, frozenset(scopes))
 
     def address(self, request: HTTPConnection) -> IPv4Address | IPv6Address | None:
         """The socket's peer; or if that is a trusted proxy, the nearest hop that is not."""

@@ -21,6 +21,7 @@ from starlette.responses import Response
 
 from ..core.errors import Invalid, TooLarge
 from ..core.log import inputs
+from ..core.log.actors import acting_as
 from .access import Access
 from .dialects import PLAIN, Dialect
 from .errors import HttpError, InvalidRequest
@@ -129,7 +130,8 @@ class Endpoint:
             )
             if self._wants_raw:
                 arguments["raw"] = raw
-        return self._render(await self.handler(**arguments))
+        with acting_as(await self.access.actor(plane.auth, request, principal)):
+            return self._render(await self.handler(**arguments))
 
     def _render(self, result: Any) -> Response:
         if isinstance(result, BaseModel | list):

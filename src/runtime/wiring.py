@@ -115,16 +115,18 @@ def work(process: Process, database: Database) -> None:
 @asynccontextmanager
 async def opened_log(settings: Settings) -> AsyncIterator[Log]:
     """We cannot start without the log, nor with a sealing key that is not its own."""
+    sealer = Sealer(reveal(settings.secret_key))
     log = Log(
         nats_options.urls(settings),
         (*STREAMS, SHARED),
         replicas=settings.stream_replicas,
         security=nats_options.security(settings),
+        sealer=sealer,
     )
     try:
         try:
             await log.connect(patience=_CLUSTER_SECONDS)
-            check_key = partial(keys.require_key_of_log, log, Sealer(reveal(settings.secret_key)))
+            check_key = partial(keys.require_key_of_log, log, sealer)
             await log.retrying(check_key, _CLUSTER_SECONDS)
         except LogUnavailable as error:
             raise CannotRun(f"Cannot use NATS (BOTPLANE_NATS_URL): {error.reason}") from None

@@ -24,7 +24,8 @@ def test_events_are_listed_newest_first_in_pages(server):
     page = server.get("/api/v1/log", bot_id=bot_id, limit=2, offset=1)
     assert (page["total"], page["limit"], page["offset"]) == (4, 2, 1)
     assert [entry["data"]["name"] for entry in page["items"]] == ["3", "2"]
-    assert list(page["items"][0]) == ["domain", "seq", "time", "type", "subject", "bot_id", "data"]
+    fields = ["domain", "seq", "time", "type", "subject", "bot_id", "actor", "data"]
+    assert list(page["items"][0]) == fields
     assert server.get("/api/v1/log", bot_id=bot_id, type="bot.renamed")["total"] == 3
     beyond = server.get("/api/v1/log", bot_id=bot_id, offset=2**70)
     assert (beyond["items"], beyond["total"]) == ([], 4)

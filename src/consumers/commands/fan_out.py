@@ -9,6 +9,7 @@ from contextlib import suppress
 from pydantic_core import to_json
 
 from ...core.errors import Unavailable, WriteConflict
+from ...core.log.actors import acting_as
 from ...core.log.log import MAX_APPEND, Log
 from ...core.log.runner import RuleRunner
 from ...core.waiting import within
@@ -56,11 +57,12 @@ class FanOut:
     async def _send(self, fleet_command_id: str) -> None:
         if (command := await self._commands.find(fleet_command_id)) is None:
             raise Unavailable("A fleet command is missing from the log")
-        while not await self._store_missing(command):
-            await asyncio.sleep(0.1)
-            await command.catch_up()
-        subject = fleet_command_subject(fleet_command_id)
-        await self._runner.execute(self._commands, subject, rules.mark_sent)
+        with acting_as(command.actor):  # not whoever's request happens to finish it
+            while not await self._store_missing(command):
+                await asyncio.sleep(0.1)
+                await command.catch_up()
+            subject = fleet_command_subject(fleet_command_id)
+            await self._runner.execute(self._commands, subject, rules.mark_sent)
 
     async def _store_missing(self, command: FleetCommand) -> bool:
         """False if another process has stored some meanwhile."""

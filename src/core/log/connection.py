@@ -21,6 +21,7 @@ from nats.aio.client import Client
 from nats.errors import Error as NatsError
 
 from ..errors import LogUnavailable
+from .actors import ActorOf, acting_as, actor_header, header_in, no_actor
 from .events import Message
 from .frames import FrameParser, Tap
 
@@ -188,7 +189,7 @@ class Connection:
         seconds: float = TIMEOUT,
     ) -> Json:
         """Ask JetStream. If this raises, a write may have been stored all the same."""
-        raw = await self.ask(subject, body, seconds, headers)
+        raw = await self._exchange(subject, body, seconds, headers)
         if not raw and self._lost.is_set():
             raise LogUnavailable("the connection to NATS was lost")
         return read_reply(raw)
@@ -196,7 +197,17 @@ class Connection:
     async def ask(
         self, subject: str, body: bytes, seconds: float, headers: dict[str, str] | None = None
     ) -> bytes:
-        """The answer is empty if nobody listens, or if the connection is lost."""
+        """Ask another process, which then acts for the same actor.
+
+        The answer is empty if nobody listens, or if the connection is lost.
+        """
+        return await self._exchange(
+            subject, body, seconds, (headers or {}) | actor_header() or None
+        )
+
+    async def _exchange(
+        self, subject: str, body: bytes, seconds: float, headers: dict[str, str] | None
+    ) -> bytes:
         request_id = next(self._request_ids)
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
         self._requests[request_id] = answer
@@ -216,16 +227,17 @@ class Connection:
         """Answers what other processes `ask`, side by side. Yields the event of our loss."""
         under_way: set[asyncio.Task[None]] = set()
 
-        async def respond(reply: str, body: bytes) -> None:
+        async def respond(reply: str, headers: bytes, body: bytes) -> None:
             result = b""
             try:
-                result = await answer(body)
+                with acting_as(unquote(header_in(headers)) or None):
+                    result = await answer(body)
             finally:
                 with suppress(LogUnavailable):
                     await self.publish(reply, result)
 
         def tap(_: bytes, reply: bytes, headers: bytes, body: bytes) -> None:
-            under_way.add(task := asyncio.create_task(respond(reply.decode(), body)))
+            under_way.add(task := asyncio.create_task(respond(reply.decode(), headers, body)))
             task.add_done_callback(under_way.discard)
 
         async with self.inbox(tap, lambda: None, subject):
@@ -239,14 +251,18 @@ class Connection:
         body = json.dumps(arguments).encode() if arguments else b""
         return await self.request(f"$JS.API.{call}", body, seconds=seconds)
 
-    async def message(self, stream: str, **which: Any) -> Message | None:
+    async def message(
+        self, stream: str, *, actor_of: ActorOf = no_actor, **which: Any
+    ) -> Message | None:
         if not (
             reply := await unless(NO_SUCH_MESSAGE, self.api(f"STREAM.MSG.GET.{stream}", **which))
         ):
             return None
         found = reply["message"]
         time_ns = round(datetime.fromisoformat(found["time"]).timestamp() * 1e6) * 1000
-        return Message(found["seq"], time_ns, found["subject"], b64decode(found.get("data", "")))
+        subject, body = found["subject"], b64decode(found.get("data", ""))
+        actor = actor_of(subject, header_in(b64decode(found.get("hdrs", ""))), body)
+        return Message(found["seq"], time_ns, subject, body, actor)
 
     @asynccontextmanager
     async def inbox(

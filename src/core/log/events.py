@@ -91,6 +91,7 @@ class Message(NamedTuple):
     time_ns: int
     subject: str
     data: bytes
+    actor: str | None = None
 
     @property
     def time(self) -> datetime:
@@ -99,12 +100,13 @@ class Message(NamedTuple):
 
 @dataclass(slots=True)
 class Recorded(Generic[E_co]):
-    """An event, with where and when NATS stored it."""
+    """An event, with where and when NATS stored it, and who caused it."""
 
     seq: int
     time: datetime
     subject: str
     event: E_co
+    actor: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,7 @@ class Stream:
 
     def read(self, message: Message) -> Recorded[Event]:
         event = self.decode(message.subject, message.data)
-        return Recorded(message.seq, message.time, message.subject, event)
+        return Recorded(message.seq, message.time, message.subject, event, message.actor)
 
 
 class _Envelope(BaseModel):

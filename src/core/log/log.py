@@ -7,13 +7,16 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequenc
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from typing import TypeVar
 
 from ..errors import LogUnavailable, TooLarge, WriteConflict
+from .actors import HEADER, ActorOf, Attribution
 from .connection import Connection, NatsRefused, NoAnswer, Security
 from .declaring import LONG_AGO, SETTLE_SECONDS, UPGRADED, declare, declare_if_settled, is_unsettled
 from .events import Event, Message, Stream
 from .reader import BATCH_MESSAGES, Batch, Reader
+from .sealing import Sealer
 
 T = TypeVar("T")
 
@@ -53,8 +56,13 @@ class Log:
         *,
         replicas: int | None = None,
         security: Security | None = None,
+        sealer: Sealer | None = None,
     ) -> None:
-        """With no `replicas`, new streams have one and the others keep what they have."""
+        """With no `replicas`, new streams have one and the others keep what they have.
+
+        With no `sealer`, what is on the streams that bots write has no actor.
+        """
+        self._attribution = Attribution(streams, sealer.sign if sealer else None)
         self.replicas = replicas
         self._security = security
         self.streams = [stream for stream in streams if not stream.internal]
@@ -142,7 +150,7 @@ class Log:
 
     async def publish(self, subject: str, body: bytes) -> int:
         """Store a message as a bot would, and return its sequence once it is on disk."""
-        return await self._store(subject, body, None)
+        return await self._store(subject, body, self._headers(subject, body, {}) or None)
 
     async def append(self, subject: str, events: Sequence[Event], *, expect: int) -> int:
         """Store all of `events` or none, and return the sequence of the last.
@@ -167,23 +175,27 @@ class Log:
 
     async def _store_all(self, messages: Sequence[tuple[str, bytes, dict[str, str]]]) -> int:
         if len(messages) == 1:
-            return await self._store(*messages[0])
-        for _, body, _ in messages:
-            self._check_size(body)
-        batch_id = secrets.token_hex(12)
-
-        def place(number: int) -> dict[str, str]:
-            return {"Nats-Batch-Id": batch_id, "Nats-Batch-Sequence": str(number)}
-
+            subject, body, headers = messages[0]
+            return await self._store(subject, body, self._headers(subject, body, headers))
+        batch_id, batch = secrets.token_hex(12), []
+        for number, (subject, body, headers) in enumerate(messages, 1):
+            place = {"Nats-Batch-Id": batch_id, "Nats-Batch-Sequence": str(number)}
+            if number == len(messages):
+                place["Nats-Batch-Commit"] = "1"
+            batch.append((subject, body, self._headers(subject, body, headers | place)))
         async with self._open_batches:
-            for number, (subject, body, headers) in enumerate(messages[:-1], 1):
-                await self.connection.publish(subject, body, headers | place(number))
-            subject, body, headers = messages[-1]
-            commit = place(len(messages)) | {"Nats-Batch-Commit": "1"}
-            return await self._store(subject, body, headers | commit)
+            for message in batch[:-1]:
+                await self.connection.publish(*message)
+            return await self._store(*batch[-1])
+
+    def _headers(self, subject: str, body: bytes, for_nats: dict[str, str]) -> dict[str, str]:
+        """All the headers of a message. Raises `TooLarge` if it would not fit with them."""
+        actor = self._attribution.header(subject, body)
+        if len(body) > (room := self.connection.max_body - len(actor.get(HEADER, ""))):
+            raise TooLarge(room)
+        return for_nats | actor  # last, since NATS searches the whole block for a header's name
 
     async def _store(self, subject: str, body: bytes, headers: dict[str, str] | None) -> int:
-        self._check_size(body)
         try:
             return int((await self.connection.request(subject, body, headers))["seq"])
         except NatsRefused as refusal:
@@ -194,9 +206,8 @@ class Log:
             causes = "it may be stalled, short of a majority, or out of disk space"
             raise LogUnavailable(f"{silence.reason}: {causes}") from None
 
-    def _check_size(self, body: bytes) -> None:
-        if len(body) > self.connection.max_body:
-            raise TooLarge(self.connection.max_body)
+    def actors_in(self, stream: Stream) -> ActorOf:
+        return partial(self._attribution.actor, stream)
 
     async def head(self, stream: Stream) -> Head:
         info = await self.connection.api(f"STREAM.INFO.{stream.name}")
@@ -218,10 +229,14 @@ class Log:
         return await self.connection.message(stream.name, seq=seq) is not None
 
     async def next_on(self, stream: Stream, subject: str, *, after: int) -> Message | None:
-        return await self.connection.message(stream.name, seq=after + 1, next_by_subj=subject)
+        return await self.connection.message(
+            stream.name, actor_of=self.actors_in(stream), seq=after + 1, next_by_subj=subject
+        )
 
     async def last_on(self, stream: Stream, subject: str) -> Message | None:
-        return await self.connection.message(stream.name, last_by_subj=subject)
+        return await self.connection.message(
+            stream.name, actor_of=self.actors_in(stream), last_by_subj=subject
+        )
 
     @asynccontextmanager
     async def read(
@@ -243,7 +258,7 @@ class Log:
             found = [await self.next_on(stream, each, after=after) for each in subjects or [">"]]
             return any(message and message.seq <= until for message in found)
 
-        reader = Reader(self.connection, stream, after, size, holds_more)
+        reader = Reader(self.connection, stream, after, size, holds_more, self.actors_in(stream))
         async with reader.open(head.seq, subjects, latest_only=latest_only):
             yield reader
 

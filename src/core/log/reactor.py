@@ -19,6 +19,7 @@ from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
 from ..errors import Invalid, LogUnavailable, Unavailable
+from .actors import HEADER, ActorOf
 from .connection import connect_options, forget_unsent_on_loss
 from .events import Recorded, Stream
 from .log import Log
@@ -71,7 +72,7 @@ class Reactor:
             retry_in: float | None = 0  # if cancelled, hand the event straight to another worker
             alive = asyncio.create_task(self._keep_alive(message))
             try:
-                retry_in = await self._attempt(message)
+                retry_in = await self._attempt(message, log.actors_in(self.stream))
             finally:
                 alive.cancel()
                 del working[seq]
@@ -114,7 +115,7 @@ class Reactor:
         call = f"CONSUMER.CREATE.{self.stream.name}.{self.name}"
         await log.connection.api(call, stream_name=self.stream.name, config=config)
 
-    async def _attempt(self, message: Msg) -> float | None:
+    async def _attempt(self, message: Msg, actor_of: ActorOf) -> float | None:
         """None when the event is done with, or else the seconds until it should come again."""
         meta = message.metadata
         try:
@@ -124,9 +125,10 @@ class Reactor:
         except Exception as error:
             logger.error("reactor cannot read an event", reactor=self.name, reason=str(error))
             return _LONGEST_RETRY_SECONDS
+        actor = actor_of(message.subject, (message.headers or {}).get(HEADER, ""), message.data)
         try:
             await self.handle(
-                Recorded(meta.sequence.stream, meta.timestamp, message.subject, event)
+                Recorded(meta.sequence.stream, meta.timestamp, message.subject, event, actor)
             )
         except RetryLater as later:
             return later.seconds

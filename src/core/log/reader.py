@@ -13,6 +13,7 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from ..errors import LogUnavailable
+from .actors import ActorOf, header_in, no_actor
 from .connection import TIMEOUT, Connection
 from .events import Message, Stream
 from .frames import status_of
@@ -62,10 +63,12 @@ class Reader:
         after: int,
         size: int,
         holds_more: Callable[[int, int], Awaitable[bool]],
+        actor_of: ActorOf = no_actor,
     ) -> None:
         """`holds_more` asks the stream's leader whether it has any for us between two positions."""
         self._connection = connection
         self._holds_more = holds_more
+        self._actor_of = actor_of
         self._unheard = 0
         self._consumer = f"{stream.name}.read-{secrets.token_hex(8)}"
         self._size = size
@@ -174,7 +177,8 @@ class Reader:
             return
         if int(seq) > self._position:  # a replica that is behind may start earlier than asked
             text = subject.decode(errors="surrogateescape")
-            self._arrived.append(Message(int(seq), int(time_ns), text, body))
+            actor = self._actor_of(text, header_in(headers), body) if headers else None
+            self._arrived.append(Message(int(seq), int(time_ns), text, body, actor))
         self._unheard = 0
         self._backlog = pending != b"0"
         self._awaited -= 1

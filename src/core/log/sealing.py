@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import hmac
 import os
 from contextlib import suppress
 from typing import Annotated
@@ -65,6 +66,11 @@ class Sealer:
         if len(raw) != 32:
             raise ValueError("must be 32 bytes in URL-safe base64")
         self._cipher = AESGCM(raw)
+        self._signing_key = hmac.digest(raw, b"botplane signing key", "sha256")
+
+    def sign(self, data: bytes) -> str:
+        """What nobody could work out for `data` without the key."""
+        return hmac.digest(self._signing_key, data, "sha256")[:16].hex()
 
     def seal(self, secret: str, purpose: str) -> str:
         nonce = os.urandom(_NONCE_BYTES)

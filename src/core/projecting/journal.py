@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from functools import cache, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, Field
 from sqlalchemy import (
@@ -17,11 +17,13 @@ from sqlalchemy import (
     func,
     literal,
     select,
+    text,
     union,
     union_all,
 )
 
 from ..errors import Invalid
+from ..log.actors import BOT_PREFIX, bot_actor
 from ..log.events import Event, Recorded, Stream
 from ..log.inputs import Instant
 from .projection import Bytewise, Projection, Time
@@ -38,11 +40,24 @@ class Entry(BaseModel):
     type: str
     subject: str
     bot_id: str | None
+    actor: str | None = Field(description="Who caused it. Null if botplane did, or it is not known")
     data: dict[str, Any]
 
     @classmethod
     def of(cls, stream: Stream, recorded: Recorded[Event]) -> "Entry":
-        return cls(domain=stream.domain, **_row(recorded))
+        return cls(domain=stream.domain, **_row(recorded) | {"actor": _actor(stream, recorded)})
+
+
+class Wanted(NamedTuple):
+    """What an entry must have. None is anything."""
+
+    bot_id: str | None = None
+    type: str | None = None
+    actor: str | None = None
+
+    def matches(self, stream: Stream, recorded: Recorded[Event]) -> bool:
+        found = recorded.event.bot, recorded.event.type_name, _actor(stream, recorded)
+        return all(not value or value == has for value, has in zip(self, found, strict=True))
 
 
 class Rejected(BaseModel):
@@ -53,6 +68,13 @@ class Rejected(BaseModel):
     reason: str
 
 
+def _actor(stream: Stream, recorded: Recorded[Event]) -> str | None:
+    """A sample's is the bot in whose name it was sent."""
+    if stream.samples_per_subject and (bot_id := recorded.event.bot):
+        return bot_actor(bot_id)
+    return recorded.actor
+
+
 def _row(recorded: Recorded[Event]) -> dict[str, Any]:
     return {
         "seq": recorded.seq,
@@ -60,6 +82,7 @@ def _row(recorded: Recorded[Event]) -> dict[str, Any]:
         "type": recorded.event.type_name,
         "subject": recorded.subject,
         "bot_id": recorded.event.bot,
+        "actor": recorded.actor,
         "data": recorded.event.redacted(),
     }
 
@@ -67,7 +90,7 @@ def _row(recorded: Recorded[Event]) -> dict[str, Any]:
 @cache
 def journal_of(stream: Stream) -> Projection:
     """The projection that makes a stream searchable. Samples are read from the log itself."""
-    journal = Projection(f"{stream.domain}_journal", stream, version=1)
+    journal = Projection(f"{stream.domain}_journal", stream, version=2)
     entries = journal.table(
         "entries",
         Column("seq", BigInteger, primary_key=True, autoincrement=False),
@@ -76,8 +99,12 @@ def journal_of(stream: Stream) -> Projection:
         Column("subject", Text, nullable=False),
         Column("bot_id", Bytewise),
         Column("data", JSON, nullable=False),
+        Column("actor", Bytewise),
         Index("entries_by_time", "time", "seq"),
         Index("entries_by_bot", "bot_id", "time", "seq"),
+        Index(
+            "entries_by_actor", "actor", "time", "seq", postgresql_where=text("actor IS NOT NULL")
+        ),
     )
 
     @journal.fold
@@ -96,39 +123,34 @@ def entries_of(stream: Stream) -> Table:
 
 
 async def timeline(views: Views, bot_id: str, limit: int, offset: int) -> tuple[list[Entry], int]:
-    return await _browse_journals(views, views.log.streams, bot_id, None, limit, offset)
+    return await _browse_journals(views, views.log.streams, Wanted(bot_id), limit, offset)
 
 
 async def browse(
-    views: Views,
-    streams: Sequence[Stream],
-    bot_id: str | None,
-    type: str | None,
-    limit: int,
-    offset: int,
+    views: Views, streams: Sequence[Stream], wanted: Wanted, limit: int, offset: int
 ) -> tuple[list[Entry], int]:
     """Events, newest first. Samples would drown the rest, so they are listed only alone."""
     if len(streams) > 1 or not streams[0].samples_per_subject:
-        return await _browse_journals(views, streams, bot_id, type, limit, offset)
-    if type not in (None, *(event.type_name for event in streams[0].events)):
+        return await _browse_journals(views, streams, wanted, limit, offset)
+    if wanted.type not in (None, *(event.type_name for event in streams[0].events)):
         return [], 0
+    bot_id = wanted.bot_id
+    if wanted.actor:
+        bot_id = bot_id or wanted.actor.removeprefix(BOT_PREFIX)
+        if not bot_id or bot_actor(bot_id) != wanted.actor:
+            return [], 0
     return await _browse_samples(views, streams[0], bot_id, limit, offset)
 
 
 async def _browse_journals(
-    views: Views,
-    streams: Sequence[Stream],
-    bot_id: str | None,
-    type: str | None,
-    limit: int,
-    offset: int,
+    views: Views, streams: Sequence[Stream], wanted: Wanted, limit: int, offset: int
 ) -> tuple[list[Entry], int]:
-    pages, counts, wanted = [], [], {"bot_id": bot_id, "type": type}
+    pages, counts = [], []
     for stream in streams:
         if stream.samples_per_subject:
             continue
         table = entries_of(stream)
-        conditions = [table.c[name] == value for name, value in wanted.items() if value]
+        conditions = [table.c[name] == value for name, value in wanted._asdict().items() if value]
         # Each journal is cut by itself, or Postgres would sort all that match in all of them.
         newest = select(literal(stream.domain).label("domain"), table).where(*conditions)
         newest = newest.order_by(table.c.time.desc(), table.c.seq.desc())

@@ -9,7 +9,7 @@ from ..errors import Invalid, Unavailable, UnknownEvent
 from ..log.events import Stream
 from ..log.log import Head, Log
 from ..log.reader import Batch
-from .journal import Entry
+from .journal import Entry, Wanted
 
 _BATCH = 200
 _CURSOR = re.compile(r"\w+:\d{1,19}(,\w+:\d{1,19})*", re.ASCII)
@@ -41,13 +41,13 @@ class Tail:
     def cursor(self) -> str:
         return ",".join(f"{domain}:{seq}" for domain, seq in self._positions.items())
 
-    async def entries(self, bot_id: str | None) -> AsyncGenerator[list[tuple[str, Entry]]]:
+    async def entries(self, wanted: Wanted) -> AsyncGenerator[list[tuple[str, Entry]]]:
         """Batches of entries, each with the cursor that resumes after it."""
         arrivals: asyncio.Queue[tuple[Stream, Batch] | Unavailable] = asyncio.Queue(1)
         readers = [asyncio.create_task(self._read(stream, arrivals)) for stream in self._heads]
         try:
             while not isinstance(arrival := await arrivals.get(), Unavailable):
-                if entries := self._select(*arrival, bot_id):
+                if entries := self._select(*arrival, wanted):
                     yield entries
             raise arrival
         finally:
@@ -67,14 +67,14 @@ class Tail:
         except Unavailable as error:
             await arrivals.put(error)
 
-    def _select(self, stream: Stream, batch: Batch, bot_id: str | None) -> list[tuple[str, Entry]]:
+    def _select(self, stream: Stream, batch: Batch, wanted: Wanted) -> list[tuple[str, Entry]]:
         entries = []
         for message in batch.messages:
             self._positions[stream.domain] = message.seq
             try:
                 with suppress(Invalid):
                     recorded = stream.read(message)
-                    if bot_id in (None, recorded.event.bot):
+                    if wanted.matches(stream, recorded):
                         entries.append((self.cursor, Entry.of(stream, recorded)))
             except UnknownEvent as unknown:
                 raise Unavailable(str(unknown)) from None

@@ -10,10 +10,10 @@ from starlette.responses import JSONResponse, Response
 
 from ...core.errors import Invalid, NotFound
 from ...core.log.events import Stream
-from ...core.log.inputs import AS_LOWER
+from ...core.log.inputs import AS_LOWER, WITHOUT_CONTROLS
 from ...core.projecting import journal
 from ...core.projecting.comparison import Verdict
-from ...core.projecting.journal import Entry, Rejected
+from ...core.projecting.journal import Entry, Rejected, Wanted
 from ...core.projecting.projection import Projection
 from ...core.projecting.tail import Tail
 from ...core.projecting.views import Status
@@ -42,19 +42,20 @@ class Domains(BaseModel):
         return [known[name] for name in wanted]
 
 
-class LogQuery(Domains, Paging):
+class LiveQuery(Domains):
     bot_id: BotId | None = None
+    actor: Annotated[Label, WITHOUT_CONTROLS] | None = Field(None, description="Who caused it")
+
+
+class LogQuery(LiveQuery, Paging):
     type: Annotated[Label, AS_LOWER] | None = None
 
 
 @routes("GET", "/api/v1/log", access=ADMIN)
 async def browse_log(plane: Plane, query: LogQuery) -> Page[Entry]:
     """List events, newest first and redacted. Heartbeats are listed only as a domain alone."""
-    streams = query.among(plane.log.streams)
-    found = await journal.browse(
-        plane.views, streams, query.bot_id, query.type, query.limit, query.offset
-    )
-    return query.of(*found)
+    streams, wanted = query.among(plane.log.streams), Wanted(query.bot_id, query.type, query.actor)
+    return query.of(*await journal.browse(plane.views, streams, wanted, query.limit, query.offset))
 
 
 class RejectedQuery(Domains, Paging):
@@ -66,10 +67,6 @@ async def list_rejected(plane: Plane, query: RejectedQuery) -> Page[Rejected]:
     """List the messages that were rejected, newest first, each with the reason."""
     streams = query.among(plane.log.streams)
     return query.of(*await journal.rejected(plane.views, streams, query.limit, query.offset))
-
-
-class LiveQuery(Domains):
-    bot_id: BotId | None = None
 
 
 @routes(
@@ -87,7 +84,7 @@ async def follow_log(plane: Plane, request: Request, query: LiveQuery) -> Respon
 
     async def frames() -> AsyncGenerator[bytes]:
         yield f"retry: 1000\nid: {tail.cursor}\n\n".encode()
-        async with aclosing(tail.entries(query.bot_id)) as batches:
+        async with aclosing(tail.entries(Wanted(query.bot_id, actor=query.actor))) as batches:
             async for batch in batches:
                 lines = (f"id: {at}\ndata: {entry.model_dump_json()}\n\n" for at, entry in batch)
                 yield "".join(lines).encode()

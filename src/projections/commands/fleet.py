@@ -21,8 +21,11 @@ _REMEMBERED = 8
 class FleetCommand:
     """A fleet command with its bots' parts, as far as the log has been read."""
 
-    def __init__(self, log: Log, issued: FleetCommandIssued, targets: tuple[Target, ...]) -> None:
+    def __init__(
+        self, log: Log, issued: FleetCommandIssued, targets: tuple[Target, ...], actor: str | None
+    ) -> None:
         self.issued = issued
+        self.actor = actor
         self._log = log
         self._by_bot = parts_of(issued, targets)
         self._by_subject = {events.command_subject(p.command_id): p for p in self._by_bot.values()}
@@ -85,7 +88,7 @@ class FleetCommands:
             state, _ = await self.load(events.fleet_command_subject(fleet_command_id))
             if state.issued is None:
                 return None
-            found = FleetCommand(self._log, state.issued, state.targets)
+            found = FleetCommand(self._log, state.issued, state.targets, state.actor)
         self._recent[key] = found
         if len(self._recent) > _REMEMBERED:
             self._recent.popitem(last=False)

@@ -16,6 +16,7 @@ class FleetCommandState:
     issued: FleetCommandIssued | None = None
     targets: tuple[Target, ...] = ()
     sent: bool = False
+    actor: str | None = None
 
 
 def evolve(
@@ -25,7 +26,7 @@ def evolve(
         case events.FleetCommandAddressed():
             return replace(state, targets=state.targets + event.targets)
         case events.FleetCommandIssued():
-            return replace(state, issued=event)
+            return replace(state, issued=event, actor=recorded.actor)
     return replace(state, sent=True)
 
 

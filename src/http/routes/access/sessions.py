@@ -8,6 +8,7 @@ from pydantic import AliasChoices, BaseModel, Field
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
+from ....core.log.actors import acting_as, user_actor
 from ....core.log.sealing import digest
 from ....events.access import USERS, Role
 from ....projections.access.registry import UserRegistry
@@ -62,9 +63,10 @@ async def log_in(plane: Plane, request: Request, body: Login) -> Identity | Resp
     if not await plane[Logins].proves(user, name, body.password, address) or user is None:
         raise HttpError(401, "Invalid username or password")
     token, now = f"{user.id}.{secrets.token_urlsafe(32)}", datetime.now(UTC)
-    await plane.record(
-        plane[UserRegistry], USERS, lambda users: rules.log_in(users, user, digest(token), now)
-    )
+    with acting_as(user_actor(user.username)):
+        await plane.record(
+            plane[UserRegistry], USERS, lambda users: rules.log_in(users, user, digest(token), now)
+        )
     response = JSONResponse(Identity.of(user).model_dump())
     return _with_cookie(plane, request, response, token, rules.SESSION_LIFE.total_seconds())
 

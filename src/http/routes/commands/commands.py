@@ -10,6 +10,7 @@ from pydantic import BaseModel, Field
 from starlette.requests import Request
 
 from ....core.errors import Conflict, NotFound, Unavailable
+from ....core.log.actors import acting_as, bot_actor
 from ....core.log.inputs import Instant
 from ....core.waiting import first_of, within
 from ....events.commands import CommandIssued, CommandType, command_subject
@@ -249,11 +250,13 @@ async def acknowledge_command(
     if command is None or not _acts_as(plane, principal, command.bot_id):
         raise rules.NoSuchCommand
     bot = _bot(plane, command.bot_id)
-    await plane.runner.execute(
-        plane[CommandsContext].history,
-        subject,
-        lambda known: rules.acknowledge(known, bot, body, datetime.now(UTC)),
-    )
+    by_admin = Scope.ADMIN in principal.scopes
+    with acting_as(principal.actor if by_admin else bot_actor(command.bot_id)):
+        await plane.runner.execute(
+            plane[CommandsContext].history,
+            subject,
+            lambda known: rules.acknowledge(known, bot, body, datetime.now(UTC)),
+        )
     return Accepted()
 
 
