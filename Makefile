@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
-# A browser, and a cluster under faults. With HEAVY= they run in `make test` too.
-HEAVY := tests/dashboard tests/chaos
+# A browser, faults, floods and full disks. With HEAVY= they run in `make test` too.
+HEAVY := tests/dashboard tests/chaos tests/stress
 
 # Without bytecode caches, each of the many servers that the tests start would compile itself anew.
 unexport PYTHONDONTWRITEBYTECODE

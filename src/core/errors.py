@@ -96,3 +96,19 @@ class NotFound(Refused):
 
 class Conflict(Refused):
     """The request clashes with something that exists."""
+
+
+class NotStored(Exception):
+    """What a bot or an agent sent is in order, but is not taken now."""
+
+    def __init__(self, message: str, retry_after: float) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class NoRoom(NotStored):
+    """The space that is left is kept for what must go on."""
+
+
+class OverRate(NotStored):
+    """The sender has stored more than its rate allows."""

@@ -65,6 +65,11 @@ class Report(Event):
     def subject(self) -> str:
         return f"botplane.{self.type_name}.{token(self.id)}"
 
+    @property
+    def agent(self) -> str:
+        """The nearest that a report comes to naming its sender."""
+        return getattr(self, "role", "orders")
+
     def about(self, *ids: str) -> Self:
         """With the id that its subject or path gives, in one of these spellings."""
         field = f"{self.type_name}_id"

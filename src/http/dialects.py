@@ -1,5 +1,6 @@
 """The shapes in which the contracts spell their errors."""
 
+import math
 import re
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -10,8 +11,10 @@ from starlette.responses import JSONResponse, Response
 from ..core.errors import (
     Conflict,
     Invalid,
+    NoRoom,
     NotFound,
     NotJson,
+    NotStored,
     Problem,
     Refused,
     TooLarge,
@@ -64,6 +67,11 @@ class Dialect:
             case Invalid():
                 status = 400 if isinstance(error, NotJson) else self.invalid_status
                 return HttpError(status, str(error), problems=error.problems)
+            case NotStored():
+                wait = {"Retry-After": str(math.ceil(error.retry_after))}
+                return HttpError(
+                    507 if isinstance(error, NoRoom) else 429, str(error), headers=wait
+                )
             case Unavailable():
                 return HttpError(503, str(error), headers={"Retry-After": "1"})
         statuses = (status for kind, status in _STATUS.items() if isinstance(error, kind))

@@ -105,7 +105,7 @@ def _responses(endpoint: Endpoint, references: References) -> Json:
         either = usual and (status < 400 or (status == 503 and status in endpoint.also))
         schema = {"anyOf": [usual, error]} if either else error
         response["content"] = {"application/json": {"schema": schema}}
-        if status in (429, 503):
+        if status in (429, 503, 507):
             response["headers"] = {"Retry-After": _RETRY_AFTER}
     return responses
 

@@ -8,8 +8,11 @@ import asyncio
 import math
 import secrets
 import time
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 from ..core.errors import Unavailable
@@ -19,12 +22,13 @@ from ..core.log.runner import RuleRunner
 from ..core.log.sealing import digest
 from ..core.log.shared import SharedValue, SharedValues, shared_subject
 from .errors import TooManyStreams
-from .rates import RateLimit
+from .rates import MAX_CLIENTS, Allowances, ByteRate, RateLimit
 
 T = TypeVar("T")
 
 PERMIT_SECONDS = 15
 _PATIENCE_SECONDS = 2
+_CREDIT_SECONDS = 3600
 
 
 class SharedCounters:
@@ -116,6 +120,81 @@ class Quota:
 
     def _wait(self, full_at: float | None) -> float:
         return max(0.0, (full_at or -math.inf) - self._credit - time.time())
+
+
+@dataclass(slots=True)
+class _Sender:
+    allowances: Allowances | None = None
+    """As this process last saw them. Since then they can only have been spent further."""
+    credit: dict[str, float] = field(default_factory=dict)
+    """By name: bytes that this process has drawn, and not spent yet."""
+    credit_ends: float = 0
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+class ByteQuota:
+    """A `ByteRate` for each sender. A process draws a little ahead, so most writes ask nobody."""
+
+    def __init__(self, per_second: float, burst: int, counters: SharedCounters | None) -> None:
+        """A rate of 0 is no limit. With no `counters`, this process is the only one."""
+        self._rate = ByteRate(per_second, burst)
+        self._ahead = min(burst / 200, per_second * 60)
+        self._counters = counters
+        self._senders: OrderedDict[str, _Sender] = OrderedDict()
+
+    async def spend(self, sender: str, name: str, size: int) -> float:
+        """0 if the bytes are now spent; otherwise the seconds until they can be."""
+        if not self._rate.per_second:
+            return 0
+        known, size = self._sender(sender), min(size, self._rate.burst)
+        while (lacking := size - known.credit.get(place := self._place(known, name), 0)) > 0:
+            seen = known.allowances
+            async with known.turn:
+                if known.allowances is seen and (
+                    wait := await self._draw(sender, known, name, lacking)
+                ):
+                    return wait
+        known.credit[place] -= size
+        return 0
+
+    def refund(self, sender: str, name: str, size: int) -> None:
+        if known := self._senders.get(sender):
+            place = self._place(known, name)
+            known.credit[place] = known.credit.get(place, 0) + size
+
+    def _place(self, known: _Sender, name: str) -> str:
+        return name if name in known.credit else self._rate.place(known.allowances, name)
+
+    def _sender(self, sender: str) -> _Sender:
+        if (known := self._senders.get(sender)) is None:
+            known = self._senders[sender] = _Sender()
+            if len(self._senders) > MAX_CLIENTS:
+                self._senders.popitem(last=False)
+        self._senders.move_to_end(sender)
+        if known.credit_ends < (now := time.monotonic()):  # so that names in use keep their places
+            known.credit, known.credit_ends = {}, now + _CREDIT_SECONDS
+        return known
+
+    async def _draw(self, sender: str, known: _Sender, name: str, size: float) -> float:
+        draw = partial(self._draw_ahead, name, size)
+        _, (allowances, drawn, wait) = draw(known.allowances)
+        if self._counters and not wait:
+            by_itself = allowances, drawn, wait
+            allowances, drawn, wait = await self._counters.change("bytes", sender, draw, by_itself)
+        known.allowances = allowances
+        if not wait:
+            place = self._place(known, name)
+            known.credit[place] = known.credit.get(place, 0) + drawn
+        return wait
+
+    def _draw_ahead(
+        self, name: str, size: float, before: Allowances | None
+    ) -> tuple[Allowances | None, tuple[Allowances | None, float, float]]:
+        for drawn in (size + self._ahead, size):
+            after, wait = self._rate.draw(before, name, drawn, time.time())
+            if not wait:
+                return after, (after, drawn, 0)
+        return before, (before, 0, wait)
 
 
 class StreamPermit:

@@ -10,6 +10,7 @@ from .banner import banner
 from .demo import isolation
 from .embedded.nats import Nats
 from .embedded.postgres import Postgres
+from .embedded.space import Folders
 from .errors import CannotRun
 from .folder import CLI_TOKEN, NATS_PASSWORD, POSTGRES_PASSWORD, TOKENS, DataFolder, Listening
 from .keys import WrongKey
@@ -53,8 +54,9 @@ async def _run(given: Settings) -> None:
 
         public_url = (settings.public_url or listeners.url).rstrip("/")
         settings = settings.model_copy(update={"public_url": public_url})
+        embedded = Folders(nats.folder if nats else None, postgres.folder if postgres else None)
         plane = await stack.enter_async_context(
-            assemble(settings, cli_token=secrets[CLI_TOKEN], alone=bool(nats))
+            assemble(settings, cli_token=secrets[CLI_TOKEN], alone=bool(nats), embedded=embedded)
         )
         listening = Listening(
             pid=os.getpid(),

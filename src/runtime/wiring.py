@@ -23,6 +23,7 @@ from ..http.quotas import SharedCounters
 from . import keys, nats_options
 from .domain import Process, Role, close
 from .domains import DOMAINS, PROJECTIONS, STREAMS
+from .embedded.space import Folders
 from .errors import CannotRun
 from .services import Services
 from .settings import Settings, reveal
@@ -32,7 +33,12 @@ _CLUSTER_SECONDS = 60
 
 @asynccontextmanager
 async def assemble(
-    settings: Settings, *, role: Role = "up", cli_token: str = "", alone: bool = False
+    settings: Settings,
+    *,
+    role: Role = "up",
+    cli_token: str = "",
+    alone: bool = False,
+    embedded: Folders | None = None,
 ) -> AsyncIterator[Plane]:
     """A running botplane, short of its HTTP listener. `settings` has both URLs and every token.
 
@@ -63,6 +69,7 @@ async def assemble(
         stack.push_async_callback(close, replays := Replays(database, log))
         stack.push_async_callback(process.services.stop)
 
+        process.add(embedded or Folders())
         build(process)
         if role != "worker":
             serve(process)

@@ -138,27 +138,28 @@ def test_a_full_disk_gives_a_clear_refusal_and_loses_nothing(new_server, databas
     server.start()
     acknowledged = set()
 
-    def report():
-        answer = server.ingest.put(f"/api/v1/jobs/{(job_id := unique('job'))}", json=JOB)
-        assert answer.status_code in (202, 503)
+    def register():
+        """Unlike a report, this may use the reserve, and so meets the end of the disk."""
+        answer = server.admin.put(bot_path(bot_id := unique()))
+        assert answer.status_code in (200, 202, 503)
         if answer.is_success:
-            acknowledged.add(job_id)
+            acknowledged.add(bot_id)
         return answer
 
     def nothing_is_lost():
-        entries = server.get("/api/v1/log", domain="jobs", limit=1000)["items"]
-        return acknowledged <= {entry["data"]["job_id"] for entry in entries}
+        entries = server.get("/api/v1/log", domain="fleet", limit=1000)["items"]
+        return acknowledged <= {entry["bot_id"] for entry in entries}
 
-    assert report().is_success
+    assert register().is_success
     ballast = Path(f"/proc/{server.process.pid}/root{folder}/ballast")
     with suppress(OSError):
         ballast.write_bytes(bytes(2**24))
-    assert any(not report().is_success for _ in range(200))
-    eventually(lambda: NO_ROOM in report().text, 60)
+    assert any(not register().is_success for _ in range(200))
+    eventually(lambda: NO_ROOM in register().text, 60)
     eventually(nothing_is_lost, 60)
 
     ballast.unlink()
-    eventually(lambda: report().is_success, 60)
-    assert server.admin.post("/api/v1/projections/jobs_journal/rebuild?wait=true").is_success
+    eventually(lambda: register().is_success, 60)
+    assert server.admin.post("/api/v1/projections/fleet_journal/rebuild?wait=true").is_success
     assert nothing_is_lost()
-    assert server.admin.put(bot_path("afterwards")).status_code == 200
+    eventually(lambda: server.ingest.put("/api/v1/jobs/afterwards", json=JOB).status_code == 202)

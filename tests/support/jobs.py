@@ -3,6 +3,7 @@
 import uuid
 
 SNAPSHOT, STREAM = "/api/v1/status/snapshot", "/api/v1/status/stream"
+JOB = {"role": "backend", "state": "done", "chat_id": 1, "title": "A job"}
 
 
 def report(server, kind, key, fields):

@@ -42,7 +42,8 @@ class NatsRefused(LogUnavailable):
     def __init__(self, error: dict[str, Any]) -> None:
         self.code: int = error.get("err_code", 0)
         reason = error.get("description", "refused")
-        if self.code in _FULL:
+        self.for_lack_of_space = self.code in _FULL
+        if self.for_lack_of_space:
             reason = f"its disk is full, or JetStream's storage limit is reached ({reason})"
         super().__init__(reason)
 

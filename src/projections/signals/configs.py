@@ -28,6 +28,11 @@ class ModelConfigs(Memory[ModelState]):
         states = {model: self.known(model_subject(model))[0] for model in PROVIDERS}
         return {model: state for model, state in states.items() if state.config}
 
+    def known_enabled(self) -> int:
+        """How many are enabled, as far as this process has read."""
+        configs = (self.known(model_subject(model))[0].config for model in PROVIDERS)
+        return sum(config.enabled for config in configs if config)
+
     async def enabled(self) -> dict[str, ModelConfig]:
         configs = {model: state.config for model, state in (await self.current()).items()}
         return {model: config for model, config in configs.items() if config and config.enabled}

@@ -17,6 +17,7 @@ NAMES = (
     "access",
     "instances",
     "ssh",
+    "storage",
 )
 
 DOMAINS: tuple[Domain, ...] = tuple(import_module(f".{name}", __name__).DOMAIN for name in NAMES)

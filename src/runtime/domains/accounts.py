@@ -2,6 +2,8 @@
 
 from ...events.accounts import ACCOUNTS, STATES
 from ...http.routes import accounts as routes
+from ...http.routes.accounts.saving import StateSaver
+from ...http.storing import Admission
 from ...projections.accounts import tables
 from ...projections.accounts.registry import AccountRegistry
 from ..domain import Domain, Process
@@ -9,6 +11,7 @@ from ..domain import Domain, Process
 
 def serve(process: Process) -> None:
     process.follow("ledger", AccountRegistry(process.log))
+    process.add(StateSaver(process.log, process[Admission]))
 
 
 DOMAIN = Domain(

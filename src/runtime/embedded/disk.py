@@ -1,20 +1,17 @@
-"""When a NATS server that has run out of disk should be started again.
+"""The embedded NATS on a disk that has run out, though botplane keeps a reserve.
 
-After a failed write NATS answers no more writes to that stream. Started on a full disk, it refuses
-them with a reason and serves reads. But it keeps the limit that it worked out at its start, so it
-needs one more start once there is free space.
+After a failed write NATS answers no more writes to that stream. Started with no storage to spare,
+it refuses them with a reason and serves reads, and needs one more start once there is free space.
 """
 
 import asyncio
 import re
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 _WRITE_FAILED = re.compile("no space left on device|disk quota exceeded")
-_AT_LIMIT = "resource limits exceeded"
-_SHARE = 0.75  # NATS's limit, of the space that is free or its own
 _WORTH_A_START = 2**20
+_BEYOND_ANY_DISK = 2**50
 _LOOK_SECONDS = 1
 
 
@@ -23,29 +20,25 @@ class DiskMonitor:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        _, self._limit = self._measure()
-        self._short = asyncio.Event()
-        self._write_failed = False
+        self._full = not self._has_space()
+        self._write_failed = asyncio.Event()
+
+    @property
+    def limit(self) -> int:
+        """For JetStream. Its own is three quarters of the space, and would stop commands too."""
+        return 1 if self._full else _BEYOND_ANY_DISK
 
     def hear(self, line: str) -> None:
-        self._write_failed |= bool(_WRITE_FAILED.search(line))
-        if self._write_failed or _AT_LIMIT in line:
-            self._short.set()
+        if _WRITE_FAILED.search(line):
+            self._write_failed.set()
 
     async def reason_to_restart(self) -> str:
-        await self._short.wait()
-        while True:
-            used, next_limit = await asyncio.to_thread(self._measure)
-            if used < self._limit and self._write_failed:
-                return "the disk under the log is full"
-            if used >= self._limit and next_limit > used + _WORTH_A_START:
-                return "the disk under the log has free space again"
+        if not self._full:
+            await self._write_failed.wait()
+            return "the disk under the log is full"
+        while not self._has_space():
             await asyncio.sleep(_LOOK_SECONDS)
+        return "the disk under the log has free space again"
 
-    def _measure(self) -> tuple[int, float]:
-        """The bytes in the store, and the limit that a server started now would have."""
-        used = 0
-        for path in (self._folder / "jetstream").rglob("*.blk"):
-            with suppress(OSError):
-                used += path.stat().st_size
-        return used, _SHARE * (used + shutil.disk_usage(self._folder).free)
+    def _has_space(self) -> bool:
+        return shutil.disk_usage(self._folder).free >= _WORTH_A_START

@@ -44,6 +44,7 @@ class Nats(Child):
         values = {
             "LISTEN": ports.address_of(host, self._port),
             "SYNC_INTERVAL": self._settings.sync_interval,
+            "MAX_FILE_STORE": self._disk.limit,
             "BOTPLANE_PASSWORD": self._password,
             "BOT_PASSWORD": self._bot_password,
         }

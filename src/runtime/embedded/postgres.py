@@ -14,6 +14,7 @@ from .. import ports
 from ..errors import CannotRun
 from .child import Child
 from .launch import NOBODY
+from .space import WalPlan
 
 _MARK = "made-by-botplane"
 """Without it a folder is not ours to touch. It holds a digest of the password that opens it."""
@@ -25,6 +26,7 @@ _SETTINGS = {
     "max_parallel_workers_per_gather": "0",
     "log_line_prefix": "",
     "log_checkpoints": "off",
+    "checkpoint_warning": "0",
     "log_min_messages": "log",  # errors reach their sender, and may quote data
     "log_min_error_statement": "panic",
 }
@@ -74,7 +76,12 @@ class Postgres(Child):
         await asyncio.to_thread(self._hand_over, self.folder)
         # Nothing is left running here, but the pid in the file may be another process's by now.
         (self.folder / "postmaster.pid").unlink(missing_ok=True)
-        settings = _SETTINGS | {"port": str(self._port)}
+        wal_megabytes = WalPlan.of(self.folder).largest >> 20
+        settings = _SETTINGS | {
+            "port": str(self._port),
+            "max_wal_size": f"{wal_megabytes}MB",
+            "min_wal_size": f"{min(wal_megabytes, 80)}MB",
+        }
         flags = [f"--{name}={value}" for name, value in settings.items()]
         return await self.spawn(self._programs / "postgres", "-D", ".", *flags, cwd=self.folder)
 
@@ -108,6 +115,7 @@ class Postgres(Child):
                 *("--pgdata=.", "--username=botplane", "--pwfile=/dev/stdin"),
                 *("--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"),
                 *("--locale-provider=builtin", "--builtin-locale=C.UTF-8"),
+                f"--wal-segsize={WalPlan.of(draft).segment >> 20}",
                 cwd=draft,
                 stdin=read_end,
             )

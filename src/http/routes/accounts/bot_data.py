@@ -8,7 +8,7 @@ from starlette.responses import Response
 from ....core.errors import Invalid, Refused
 from ....core.log import exact, inputs
 from ....core.log.inputs import AS_LOWER
-from ....events.accounts import StatesSaved, TickerState, state_subject
+from ....events.accounts import TickerState
 from ....events.fleet import bot_subject
 from ....projections.accounts.bot_data import BotData, Camel, bot_data
 from ....projections.accounts.registry import AccountRegistry
@@ -21,6 +21,8 @@ from ...endpoint import Routes
 from ...errors import HttpError
 from ...offloading import in_thread_if_large
 from ...plane import Plane
+from ...storing import STORAGE_REFUSALS
+from .saving import StateSaver
 
 routes = Routes("Bot data", BOT_DATA)
 
@@ -83,7 +85,9 @@ class SavedStates(BaseModel):
     results: list[SavedItem | FailedItem]
 
 
-@routes("POST", "/api/bots/{slug}/state", access=OWN_KEY, also=REFUSALS, quiet=True)
+@routes(
+    "POST", "/api/bots/{slug}/state", access=OWN_KEY, also=REFUSALS | STORAGE_REFUSALS, quiet=True
+)
 async def save_bot_state(
     plane: Plane, slug: str, body: States, raw: bytes
 ) -> SavedStates | Response:
@@ -92,9 +96,7 @@ async def save_bot_state(
     saveable = StateOwner(await plane[AccountRegistry].subscribed(slug, life))
     states, answer = await in_thread_if_large(raw, lambda: _sift(saveable, body, raw))
     if states:
-        await plane.log.publish(
-            state_subject(slug), StatesSaved(bot_id=slug, states=states).encode()
-        )
+        await plane[StateSaver].save(slug, states)
     return _answer(answer)
 
 

@@ -7,17 +7,19 @@ from typing import Literal
 from pydantic import BaseModel
 from starlette.requests import HTTPConnection, Request
 
-from ....core.errors import Invalid, WriteConflict
+from ....core.errors import Invalid, NotStored, WriteConflict
 from ....core.log.inputs import Instant
 from ....events.signals.pipeline import ENRICH, SignalReceived, new_event_id, signal_subject
 from ....events.signals.values import Shown, Signal
 from ....projections.signals import answers, queries
+from ....projections.storage.backlogs import SignalSizes
 from ....rules.signals import pipeline as rules
 from ...access import ADMIN, LENS_READ, LENS_SUBMIT
 from ...dialects import PLAIN, SIGNALS
 from ...endpoint import Page, Routes
 from ...errors import HttpError, InvalidRequest
 from ...plane import Plane
+from ...storing import STORAGE_REFUSALS, Admission, machine_of
 from .common import Id, ShortPaging, found
 from .context import SignalsContext
 
@@ -45,7 +47,8 @@ async def _within_rate(plane: Plane, request: HTTPConnection) -> None:
     access=LENS_SUBMIT,
     status=201,
     throttle=_within_rate,
-    also={409: "The idempotency key was used for another signal", 429: "Too many signals"},
+    also=STORAGE_REFUSALS
+    | {409: "The idempotency key was used for another signal", 429: "Too many signals"},
     headers={"X-Idempotency-Key": f"Up to {MAX_KEY_BYTES} bytes"},
     quiet=True,
 )
@@ -57,10 +60,14 @@ async def submit_signal(plane: Plane, request: Request, body: Signal) -> Enqueue
         raise InvalidRequest("header", too_long)
     event_id = new_event_id(key)
     event = SignalReceived(event_id=event_id, source=body.source, signal=body, at=datetime.now(UTC))
+    sender = f"signals from {machine_of(plane, request)}"
     try:
-        await plane.log.append(signal_subject(event_id, ENRICH), [event], expect=0)
-    except WriteConflict:
+        async with plane[Admission].storing(sender, body.source, plane[SignalSizes].of_one()):
+            await plane.log.append(signal_subject(event_id, ENRICH), [event], expect=0)
+    except (WriteConflict, NotStored) as refusal:
         first, _ = await plane[SignalsContext].history.load(signal_subject(event_id))
+        if isinstance(refusal, NotStored) and not first.received:  # a repeat needs no room
+            raise
         event = rules.repeat(first, body)
     return Enqueued(event_id=event_id, received_at=event.at)
 

@@ -1,0 +1,1 @@
+"""Keeping what bots and agents store within bounds."""

@@ -1,0 +1,66 @@
+"""The bounds on what bots and agents store: a rate for each, and a reserve of space."""
+
+import math
+from collections.abc import Callable
+
+from prometheus_client import Gauge
+
+from ...consumers.incidents.detector import IncidentDetector
+from ...consumers.storage.checks import ReserveCheck
+from ...core.log.limits import NatsLimits
+from ...core.reserve import Backlog, Reserve, Space, Store
+from ...events.accounts import STATES
+from ...events.jobs import JOBS
+from ...events.signals.pipeline import SIGNALS
+from ...http.quotas import ByteQuota
+from ...http.storing import Admission
+from ...projections.incidents.registry import IncidentRegistry
+from ...projections.signals.configs import ModelConfigs
+from ...projections.storage.backlogs import SignalSizes, Unprojected
+from ..domain import Domain, Process
+from ..embedded.space import Disk, Folders
+from ..services import Work
+
+_DAY_SECONDS = 86_400
+
+
+def build(process: Process) -> None:
+    settings, folders = process.settings, process[Folders]
+    sizes = SignalSizes(process.log, process[ModelConfigs], with_baseline=settings.baseline_model)
+    store: Store = Disk(folders) if folders.log else NatsLimits(process.log)
+
+    async def signals_to_come() -> int:
+        return store.copies * await sizes.to_come()
+
+    backlogs: list[Backlog] = [signals_to_come]
+    if in_tables := store.copies - 1:
+        backlogs += [Unprojected(process.views, s, in_tables) for s in (STATES, JOBS, SIGNALS)]
+    reserve = process.add(Reserve(store, backlogs))
+    per_second = settings.storage_bytes_per_day / _DAY_SECONDS
+    quota = ByteQuota(per_second, settings.storage_burst_bytes, process.counters)
+    process.add(sizes)
+    process.add(Admission(reserve, quota, process.metrics))
+    process.services.start("reserve", reserve.watch)
+    _export(process, reserve)
+
+
+def work(process: Process) -> None:
+    check = ReserveCheck(process[Reserve])
+    detector = IncidentDetector(process.log, process.runner, process[IncidentRegistry], check)
+    works: dict[str, Work] = {"storage incidents": detector.run}
+    process.start_under_lease("storage", works)
+
+
+def _export(process: Process, reserve: Reserve) -> None:
+    def gauge(name: str, meaning: str, value: Callable[[], float]) -> None:
+        Gauge(f"botplane_storage_{name}", meaning, registry=process.metrics).set_function(value)
+
+    def of_space(value: Callable[[Space], float]) -> Callable[[], float]:
+        return lambda: value(space) if (space := reserve.store.space()) else math.nan
+
+    gauge("free_bytes", "Space that is left for the log", of_space(lambda space: space.free))
+    gauge("reserve_bytes", "How much of it is kept", of_space(lambda space: space.reserve))
+    gauge("full", "1 while states, reports and signals get 507", lambda: reserve.full)
+
+
+DOMAIN = Domain(build=build, work=work)
