@@ -100,7 +100,7 @@ class Link:
         try:
             async with self._connecting:
                 if self._nats is None or self._nats.client.is_closed:
-                    self._nats = await Connection.open([self.config.nats_url])
+                    self._nats = await Connection.open([self.config.nats_url], any_version=True)
             await self._nats.request(subject, body)
         except LogUnavailable as error:
             if "authorization" in error.reason.lower():

@@ -8,6 +8,7 @@ import asyncio
 import itertools
 import json
 import random
+import re
 from base64 import b64decode
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -28,6 +29,8 @@ from .frames import FrameParser, Tap
 Json = dict[str, Any]
 
 TIMEOUT = 3.0
+OLDEST_NATS = (2, 12)
+"""An older one knows no atomic batches, and stores each part of one as it comes."""
 NO_SUCH_MESSAGE = 10037
 NO_SUCH_STREAM = 10059
 
@@ -133,19 +136,35 @@ class Connection:
         self._last_error: BaseException | None = None
 
     @classmethod
-    async def open(cls, urls: Sequence[str], security: Security | None = None) -> "Connection":
-        """Connect to any of `urls` that answers, so that processes spread over a cluster."""
-        reason = "no server is configured"
+    async def open(
+        cls, urls: Sequence[str], security: Security | None = None, *, any_version: bool = False
+    ) -> "Connection":
+        """Connect to any of `urls` that answers, so that processes spread over a cluster.
+
+        A server that is too old is passed over, unless `any_version` will do, as for a bot.
+        """
+        reason, too_old = "no server is configured", None
         for url in random.sample(urls, len(urls)):
             connection = cls(url, security)
             try:
                 await connection._open()
             except (NatsError, OSError, TimeoutError) as error:
                 reason = str(connection._last_error or error).removeprefix("nats: ") or "timed out"
-                await connection.close()
             else:
-                return connection
-        raise LogUnavailable(reason)
+                if any_version or not (too_old := connection._too_old()):
+                    return connection
+            await connection.close()
+        raise LogUnavailable(too_old or reason)
+
+    def _too_old(self) -> str | None:
+        version = str(self.client._server_info.get("version", "unknown"))
+        if tuple(map(int, re.findall(r"\d+", version)[:2])) >= OLDEST_NATS:
+            return None
+        address, needed = urlsplit(self.url).netloc.rpartition("@")[2], "{}.{}".format(*OLDEST_NATS)
+        return (
+            f"the server at {address} is NATS {version}, and botplane needs {needed} or newer: "
+            "upgrade nats-server"
+        )
 
     async def _open(self) -> None:
         await self.client.connect(
