@@ -1,13 +1,14 @@
 """A server that runs as our child: started, started again when it dies, and stopped."""
 
 import asyncio
+import logging
 import os
 import re
 import signal
 import sys
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from subprocess import DEVNULL
@@ -18,11 +19,13 @@ import structlog
 
 from ..errors import CannotRun
 from ..services import Services
+from .output import Line, Output
 
 logger = structlog.get_logger()
 
 _START_SECONDS = 600  # recovering a large store takes a while
 _STOP_SECONDS = 3
+_LONGEST_LINE = 2000
 
 
 class Child(ABC):
@@ -31,11 +34,16 @@ class Child(ABC):
     ready_line: ClassVar[str]
     trouble: ClassVar[re.Pattern[str]]
     """Lines of its output that an operator should see."""
+    errors: ClassVar[re.Pattern[str]]
+    """Those of them that are more than warnings."""
+    about_client: ClassVar[re.Pattern[str]]
+    """Lines that one client's connection provoked."""
     stop_signal: ClassVar[signal.Signals]
     advice: ClassVar[str] = ""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, secrets: Iterable[str] = ()) -> None:
         self.folder = folder
+        self._said = Output(self.name, secrets)
         self.identity = "same"
         self._process: asyncio.subprocess.Process | None = None
         self._output: asyncio.Task[None] | None = None
@@ -45,7 +53,7 @@ class Child(ABC):
         """Prepare the folder, and `spawn` the server in it."""
 
     def hear(self, line: str) -> None:  # noqa: B027
-        """Called with each line of its output."""
+        """Called with each line of its output, but those whose words a client may choose."""
 
     async def reason_to_restart(self) -> str:
         """Wait until the server, though it runs, needs a new start."""
@@ -61,6 +69,7 @@ class Child(ABC):
         finally:
             await supervisor.stop()
             await self._stop()
+            self._said.end_window()
 
     async def spawn(
         self,
@@ -100,29 +109,34 @@ class Child(ABC):
         await self.end_leftovers(self.folder)
         process = await self.launch()
         ready: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        recent: deque[str] = deque(maxlen=5)
+        recent: deque[Line] = deque(maxlen=5)
         self._output = asyncio.create_task(self._relay(process, ready, recent))
         either = [ready, self._output]
         await asyncio.wait(either, timeout=_START_SECONDS, return_when=asyncio.FIRST_COMPLETED)
         if not ready.done():
             await self._stop()
-            lines = (
-                [line for line in recent if self.trouble.search(line)] or recent or ["no output"]
-            )
-            raise CannotRun(f"{self.name} did not start: {lines[-1]}{self.advice}")
+            lines = [line for line in recent if line.level >= logging.WARNING] or recent
+            reason = self._said.shown(lines[-1]) if lines else "no output"
+            raise CannotRun(f"{self.name} did not start: {reason}{self.advice}")
 
     async def _relay(
-        self, process: asyncio.subprocess.Process, ready: asyncio.Future[None], recent: deque[str]
+        self, process: asyncio.subprocess.Process, ready: asyncio.Future[None], recent: deque[Line]
     ) -> None:
         assert process.stdout
         async for raw in process.stdout:
-            line = raw.decode(errors="replace").strip()[:500]
-            recent.append(line)
-            self.hear(line)
-            if self.ready_line in line and not ready.done():
-                ready.set_result(None)
-            log = logger.warning if ready.done() and self.trouble.search(line) else logger.debug
-            log(line, server=self.name)
+            line = self._read(raw.decode(errors="replace").strip()[:_LONGEST_LINE])
+            self._said.log(line)
+            if not line.about_client:
+                recent.append(line)
+                self.hear(line.text)
+                if self.ready_line in line.text and not ready.done():
+                    ready.set_result(None)
+
+    def _read(self, text: str) -> Line:
+        level = logging.DEBUG
+        if self.trouble.search(text):
+            level = logging.ERROR if self.errors.search(text) else logging.WARNING
+        return Line(text, level, bool(self.about_client.search(text)))
 
     async def _supervise(self) -> None:
         while True:

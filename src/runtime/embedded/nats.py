@@ -17,11 +17,16 @@ from .disk import DiskMonitor
 class Nats(Child):
     name = "nats-server"
     ready_line = "Server is ready"
-    trouble = re.compile(r"\[(WRN|ERR|FTL)]|^nats-server:")
+    # The passwords that it calls plain are in its environment, and in no file.
+    trouble = re.compile(
+        r"^[^a-z]*\[(WRN|ERR|FTL)](?! Plaintext passwords)|^(nats-server|panic|fatal error):"
+    )
+    errors = re.compile(r"^[^a-z]*\[(ERR|FTL)]|^[a-z]")
+    about_client = re.compile(r" - cid:\d+ - ")
     stop_signal = signal.SIGTERM
 
     def __init__(self, folder: Path, settings: Settings, password: str, bot_password: str) -> None:
-        super().__init__(folder)
+        super().__init__(folder, (password, bot_password))
         self._settings = settings
         self._password = password
         self._bot_password = bot_password

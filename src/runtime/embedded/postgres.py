@@ -35,7 +35,13 @@ _SETTINGS = {
 class Postgres(Child):
     name = "postgres"
     ready_line = "ready to accept connections"
-    trouble = re.compile(r"^(FATAL|PANIC):(?!.*(terminating connection|system is|to client lost))")
+    trouble = re.compile(
+        r"^(FATAL|PANIC):(?!.*(terminating |system is|to client lost))"
+        r"|^LOG: .*(terminated by signal|invalid page|not properly shut down)"
+        r"|^LOG: +could not (?!(receive|send) data)"
+    )
+    errors = re.compile(r"^PANIC:|terminated by signal|invalid page|could not (write|fsync|read)")
+    about_client = re.compile(r"^FATAL: +(password authentication|no pg_hba|unsupported frontend)")
     stop_signal = signal.SIGINT  # its fast shutdown
     advice = " (its folder, postgres/, is safe to delete: the tables are rebuilt from the log)"
 
@@ -43,7 +49,7 @@ class Postgres(Child):
     """The ways to run as root, in order of preference: see launch.py."""
 
     def __init__(self, folder: Path, password: str) -> None:
-        super().__init__(folder)
+        super().__init__(folder, [password])
         self._password = password
         self._mark = folder / _MARK
         if (
