@@ -106,7 +106,7 @@ def stored_commands(wire):
     return wire.request("$JS.API.STREAM.INFO.BOTPLANE_COMMANDS")["state"]["messages"]
 
 
-def leave_unsent(api, bot, expires_at):
+def leave_unsent(api, bot, expires_at, headers=b""):
     """What a process leaves that dies as soon as it has stored the request."""
     about, wire = {"fleet_command_id": unique()}, api.wire("botplane")
     target = events.Target(bot_id=bot.id, life=0, instance_id=bot.instance_id, shared=False)
@@ -118,7 +118,7 @@ def leave_unsent(api, bot, expires_at):
         **{"commands_after": 0, "fleet_after": 0},
     )
     for event in (events.FleetCommandAddressed(**about, targets=[target]), issued):
-        wire.request(events.fleet_command_subject(issued.fleet_command_id), event.encode())
+        wire.request(events.fleet_command_subject(issued.fleet_command_id), event.encode(), headers)
     return {"id": issued.fleet_command_id}
 
 
@@ -136,6 +136,18 @@ def test_a_later_command_does_not_overtake_one_that_is_unfinished(bare):
     leave_unsent(bare.api, bot, datetime.now(UTC) + timedelta(minutes=5))
     bot.order("START")
     assert [each["command_type"] for each in bot.ask().json()] == ["STOP", "START"]
+
+
+@pytest.mark.parametrize("finisher", ["another process", "another admin's request"])
+@pytest.mark.parametrize("actor", ["ada", None])
+def test_its_parts_are_by_whoever_sent_it_whoever_finishes_it(server, actor, finisher):
+    bot, header = Bot(server), f"NATS/1.0\r\nBotplane-Actor: {actor}\r\n\r\n".encode()
+    leave_unsent(server, bot, datetime.now(UTC) + timedelta(minutes=5), header if actor else b"")
+    if finisher == "another admin's request":
+        Bot(server).order("START")
+    query = {"bot_id": bot.id, "type": "command.issued"}
+    (part,) = eventually(lambda: server.get("/api/v1/log", **query)["items"])
+    assert part["actor"] == actor
 
 
 def test_ten_thousand_get_it_once_though_the_process_is_killed(bare):

@@ -820,6 +820,9 @@ def test_the_log_is_browsed_and_a_projection_rebuilt(admin, server):
     expect(page.get_by_role("dialog")).to_contain_text(MARKUP)
     page.keyboard.press("Escape")
     expect(page.get_by_role("button", name="bot.registered")).to_be_focused()
+    expect(row(page, "bot.registered")).to_contain_text("admin-token")
+    page.get_by_label("Actor").fill("nobody")
+    expect(page.get_by_text("No events.")).to_be_visible()
 
     server.wire().request("botplane.heartbeat.<b>", b"not JSON")
     page.get_by_role("link", name="Rejected").click()

@@ -36,6 +36,9 @@ def test_the_old_key_is_refused_the_new_one_works_and_other_lines_are_untouched(
     message = "SSH key rotation completed successfully"
     assert rotated == {"success": True, "fingerprint": after, "rotated_at": ANY, "message": message}
     assert after != before
+    box.host.settle()
+    by_admin = box.host.get("/api/v1/log", bot_id=box.name, actor="admin-token", domain="ssh")
+    assert {"ssh.key_activated", "ssh.key_dropped"} <= {e["type"] for e in by_admin["items"]}
     assert (
         box.sshd.keys_file.read_text()
         == f'{OTHER_LINES}from="127.0.0.1" {box.aim()["public_key"]}\n'

@@ -56,8 +56,11 @@ class Wanted(NamedTuple):
     actor: str | None = None
 
     def matches(self, stream: Stream, recorded: Recorded[Event]) -> bool:
-        found = recorded.event.bot, recorded.event.type_name, _actor(stream, recorded)
-        return all(not value or value == has for value, has in zip(self, found, strict=True))
+        return (
+            (not self.bot_id or self.bot_id == recorded.event.bot)
+            and (not self.type or self.type == recorded.event.type_name)
+            and (not self.actor or self.actor == _actor(stream, recorded))
+        )
 
 
 class Rejected(BaseModel):

@@ -90,6 +90,9 @@ def log(
         str | None, typer.Option(help="Such as fleet. Heartbeats are shown only if named here.")
     ] = None,
     bot: Annotated[str | None, typer.Option(help="Only this bot's events.")] = None,
+    actor: Annotated[
+        str | None, typer.Option(help="Only what this user, token or bot caused.")
+    ] = None,
     limit: Annotated[int, typer.Option("--limit", "-n", min=1, max=1000)] = 50,
     rejected: Annotated[
         bool, typer.Option("--rejected", help="Show the messages that were rejected instead.")
@@ -100,13 +103,13 @@ def log(
     from . import events
     from .server import connect
 
-    if rejected and (follow or bot):
-        raise typer.BadParameter("--rejected goes with neither --follow nor --bot")
+    if rejected and (follow or bot or actor):
+        raise typer.BadParameter("--rejected goes with none of --follow, --bot and --actor")
     with connect(data_dir) as server:
         if rejected:
             events.rejected(server, domain, limit, as_json=as_json)
         else:
-            events.show(server, domain, bot, limit, follow=follow, as_json=as_json)
+            events.show(server, domain, bot, limit, actor=actor, follow=follow, as_json=as_json)
 
 
 @app.command()

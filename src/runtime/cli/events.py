@@ -17,14 +17,21 @@ Entry = dict[str, Any]
 
 
 def show(
-    server: Server, domain: str | None, bot: str | None, limit: int, *, follow: bool, as_json: bool
+    server: Server,
+    domain: str | None,
+    bot: str | None,
+    limit: int,
+    *,
+    actor: str | None = None,
+    follow: bool,
+    as_json: bool,
 ) -> None:
     # Noted before the listing, so that following on from here can repeat events but miss none.
     projections = _slowest_last(server) if follow else []
     applied = {p["stream"]: p["position"] for p in projections}
     # Unless they are asked for, samples are left out: their streams are those with no journal.
     lasting = ",".join(p["stream"] for p in projections if p["name"].endswith("_journal"))
-    query = given({"domain": domain or lasting or None, "bot_id": bot})
+    query = given({"domain": domain or lasting or None, "bot_id": bot, "actor": actor})
     entries = server.get("/api/v1/log", limit=limit, **query)["items"]
     for entry in reversed(entries):
         _print(entry, as_json)
@@ -83,6 +90,7 @@ def _print(entry: Entry, as_json: bool) -> None:
     console().print(
         cell(entry["time"][:19].replace("T", " "), "dim"),
         cell(f"{entry['type']:<20}", "cyan"),
+        cell(f"{entry.get('actor') or '':<12}", "magenta"),
         cell(entry["bot_id"]),
         cell(details, "dim"),
         soft_wrap=True,

@@ -29,6 +29,7 @@ export const eventTable = ({ withBot }) => ({
   columns: [
     ["Event", (event) => button(event.type, () => show(event.type, ui.json(event)), "link")],
     withBot && ["Bot", (event) => ui.botLink(event.bot_id), "name"],
+    ["Actor", (event) => event.actor, withBot ? "name wide" : "name"],
     ["Details", (event) => h("span.minor", gist(event).slice(0, MAX_GIST)), "wide clipped"],
     withBot && ["Place", (event) => ui.code(`${event.domain}:${event.seq}`), "wide end"],
     ["When", (event) => ui.when(event.time), "end age"],

@@ -43,13 +43,14 @@ function domainFilter(page) {
 function events(page) {
   const domain = domainFilter(page);
   const list = page.watch(
-    (get) => get("api/v1/log", page.listing(50, "domain", "bot_id", "type")),
+    (get) => get("api/v1/log", page.listing(50, "domain", "bot_id", "type", "actor")),
     { every: 2000 },
   );
   return () => [
     ui.toolbar(
       ui.textFilter(page, "bot_id", "Bot id"),
       ui.textFilter(page, "type", "Event type"),
+      ui.textFilter(page, "actor", "Actor"),
       domain(),
       ui.pauseButton(list),
     ),
