@@ -62,7 +62,8 @@ def posing(url, version):
 def test_it_is_refused_on_a_reconnect_at_the_start_and_by_backup_and_restore(new_server, nats_url):
     with posing(nats_url, "2.12.0") as relay:
         server = new_server(BOTPLANE_NATS_URL=relay.url).start()
-        assert server.cli("backup", file := str(server.home / "backup")).returncode == 0
+        file = str(server.home / "backup")
+        assert server.cli("backup", file).returncode == 0
 
         relay.become("2.11.9")
         eventually(lambda: REFUSAL in server.anyone.get("/api/v1/ready").text)

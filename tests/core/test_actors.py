@@ -31,7 +31,7 @@ def actors(server, **query):
 
 
 @pytest.mark.parametrize(
-    "name", [COMMAND_LINE, "Nats-Batch-Id", "a b\r\nNats-Rollup: all", "𝔁" * 128]
+    "name", [COMMAND_LINE, "Nats-Batch-Id", "a b\r\nNats-Rollup: all", "🤖" * 128]
 )
 async def test_each_event_of_a_batch_has_the_actor_whatever_its_name(log, name):
     with acting_as(name):
@@ -60,7 +60,7 @@ async def test_a_task_has_the_actor_only_while_the_block_lasts(log):
 
 
 async def test_a_long_name_counts_towards_the_size_and_costs_no_connection(log):
-    with acting_as("𝔁" * 128), pytest.raises(TooLarge):
+    with acting_as("🤖" * 128), pytest.raises(TooLarge):
         await log.publish(bot_subject("b"), b" " * log.connection.max_body)
     assert await log.publish(bot_subject("b"), b" " * log.connection.max_body) == 1
 
@@ -91,8 +91,8 @@ def test_lists_timelines_the_live_stream_and_the_command_line_show_and_filter(se
 
     lines = server.cli("log", "--actor", ada.name).stdout.splitlines()
     assert [line.split()[2:5] for line in lines] == [
-        ["user.logged_in", ada.name, "-"],
-        ["bot.renamed", ada.name, bot_id],
+        ["user.logged_in", "-", ada.name],
+        ["bot.renamed", bot_id, ada.name],
     ]
     assert server.admin.get("/api/v1/log?actor=%00").status_code == 422
 

@@ -85,6 +85,7 @@ def test_log_and_its_rejected_messages(server):
     assert output(server, "log", "--bot", bot_id).split()[2:] == [
         "bot.registered",
         bot_id,
+        "admin-token",
         "name=Given",
     ]
     assert f"botplane.heartbeat.{bot_id}" in output(server, "log", "--rejected", "-n", "1")

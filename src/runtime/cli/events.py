@@ -90,8 +90,8 @@ def _print(entry: Entry, as_json: bool) -> None:
     console().print(
         cell(entry["time"][:19].replace("T", " "), "dim"),
         cell(f"{entry['type']:<20}", "cyan"),
-        cell(f"{entry.get('actor') or '':<12}", "magenta"),
-        cell(entry["bot_id"]),
+        cell(f"{entry['bot_id'] or '-':<16}"),
+        cell(f"{entry.get('actor') or '-':<12}", "magenta"),  # an older server gives none
         cell(details, "dim"),
         soft_wrap=True,
     )
