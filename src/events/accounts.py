@@ -1,11 +1,13 @@
 """Broker accounts, the bots that trade them, and the state that those bots save."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import PlainSerializer
 
 from ..core.log.events import Event, Value, own_stream, token
 from ..core.log.sealing import Sealed, unless_redacting
+from ..core.log.selection import Pruned
 
 
 def account_subject(account_id: str) -> str:
@@ -93,4 +95,15 @@ class StatesSaved(Event, name="state.saved"):
     states: list[TickerState]
 
 
-STATES = own_stream("states", "What bots have saved, to go on from after a restart", [StatesSaved])
+class StatesPruned(Pruned, name="state.pruned"):
+    """Saves were removed whose states had all been replaced, or whose tickers had been deleted."""
+
+    deleted_tickers: list[str]
+
+
+STATES = replace(
+    own_stream(
+        "states", "What bots have saved, to go on from after a restart", [StatesSaved, StatesPruned]
+    ),
+    removals="botplane.states.log.pruned",  # a bot's id is always one token
+)

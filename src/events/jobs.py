@@ -9,8 +9,9 @@ from pydantic_core import PydanticCustomError
 
 from ..core.errors import Invalid
 from ..core.log import inputs
-from ..core.log.events import Event, Stream, token
+from ..core.log.events import Event, Stream, own_stream, token
 from ..core.log.inputs import AS_LOWER, NO_BOOLEAN, WITHOUT_CONTROLS, Instant
+from ..core.log.selection import Pruned
 from .fleet import Label
 
 MAX_TITLE = 120
@@ -105,7 +106,22 @@ class OrderReport(Report, name="order"):
     status: Annotated[Role, AS_LOWER] = Field(description="Only `active` orders are shown")
 
 
-def _decode(subject: str, body: bytes) -> Report:
+class ReportsPruned(Pruned, name="report.pruned"):
+    """Reports were removed that were replaced, ignored or unreadable."""
+
+    through: int
+    created_at: dict[str, float] = Field(
+        description="By job, as of the sequence `through`, since a removed report may have set it"
+    )
+
+
+_REMOVALS = "botplane.jobs.pruned"  # not among the subjects that bots may write
+_decode_ours = own_stream("jobs", "", [ReportsPruned]).decode
+
+
+def _decode(subject: str, body: bytes) -> Event:
+    if subject == _REMOVALS:
+        return _decode_ours(subject, body)
     _, kind, named = subject.split(".", 2)
     report: Report = inputs.parse(JobReport if kind == "job" else OrderReport, body)
     return report.about(unquote(named, errors="surrogateescape"), named)
@@ -114,8 +130,9 @@ def _decode(subject: str, body: bytes) -> Report:
 JOBS = Stream(
     domain="jobs",
     description="Every report about a job or an order",
-    subjects=("botplane.job.>", "botplane.order.>"),
-    events=(JobReport, OrderReport),
+    subjects=("botplane.job.>", "botplane.order.>", _REMOVALS),
+    events=(JobReport, OrderReport, ReportsPruned),
     decode=_decode,
     written_by_bots=True,
+    removals=_REMOVALS,
 )

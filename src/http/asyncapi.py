@@ -8,8 +8,11 @@ from typing import Any
 from pydantic.json_schema import models_json_schema
 
 from ..core.log.events import Event, Stream
+from ..core.log.selection import Pruned
 
 Json = dict[str, Any]
+
+_ID = {"id": {"description": "What the message is about, percent-encoded"}}
 
 
 @cache
@@ -22,17 +25,23 @@ def asyncapi(streams: tuple[Stream, ...]) -> Json:
     for stream in streams:
         for subject in stream.subjects:
             name = subject.split(".")[1]
+            by_bots = stream.written_by_bots and subject != stream.removals
+            events_here = [
+                event
+                for event in stream.events
+                if not stream.written_by_bots
+                or (event.type_name == name if by_bots else issubclass(event, Pruned))
+            ]
             channels[name] = {
                 "address": subject.replace(">", "{id}"),
                 "description": f"{stream.description} (JetStream stream {stream.name})",
-                "parameters": {"id": {"description": "What the message is about, percent-encoded"}},
+                "parameters": _ID if ">" in subject else {},
                 "messages": {
-                    event.type_name: _message(stream, event, references[event, "validation"])
-                    for event in stream.events
-                    if not stream.written_by_bots or event.type_name == name
+                    event.type_name: _message(event, references[event, "validation"], bare=by_bots)
+                    for event in events_here
                 },
             }
-            action = "receive" if stream.written_by_bots else "send"
+            action = "receive" if by_bots else "send"
             operations[f"{action}_{name}"] = {
                 "action": action,
                 "channel": {"$ref": f"#/channels/{name}"},
@@ -47,7 +56,7 @@ def asyncapi(streams: tuple[Stream, ...]) -> Json:
     }
 
 
-def _message(stream: Stream, event: type[Event], data: Json) -> Json:
+def _message(event: type[Event], data: Json, *, bare: bool) -> Json:
     envelope = {
         "type": "object",
         "required": ["type", "version", "data"],
@@ -60,5 +69,5 @@ def _message(stream: Stream, event: type[Event], data: Json) -> Json:
     return {
         "name": event.type_name,
         "summary": inspect.getdoc(event),
-        "payload": data if stream.written_by_bots else envelope,
+        "payload": data if bare else envelope,
     }

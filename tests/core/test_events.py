@@ -26,7 +26,8 @@ def test_every_type_and_version_has_a_sample_that_still_reads_whole(stream):
     for line in (SAMPLES / f"{stream.domain}.jsonl").read_text().splitlines():
         sample = json.loads(line)
         event = stream.decode(sample["subject"], json.dumps(sample["body"]).encode())
-        version = 1 if stream.written_by_bots else sample["body"]["version"]
+        from_bot = stream.written_by_bots and sample["subject"] != stream.removals
+        version = 1 if from_bot else sample["body"]["version"]
         covered.add((event.type_name, version))
         if version == event.type_version:
             assert holds(json.loads(event.encode()), sample["body"])

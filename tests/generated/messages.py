@@ -21,6 +21,7 @@ WRITABLE = {
     for stream in STREAMS
     if stream.written_by_bots
     for subject in stream.subjects
+    if subject != stream.removals
 }
 GOOD = {
     "heartbeat": {},

@@ -176,6 +176,7 @@ class Things:
             "reset_password": {"password": PASSWORD},
             "create_instance": {"display_name": unique()},
             "put_instance_config": {"config": "{}"},
+            "prune": {"before": "30d"},
             "set_ssh_target": {"host": "127.0.0.1"},
             "set_allowed_ips": {"allowed_ips": "127.0.0.0/8"},
         }.get(operation_id, {})

@@ -126,6 +126,7 @@ MAY = {
     "GET /api/v1/ssh-metrics": SIGNED_IN,
     "GET /api/v1/ssh-audit-logs": ADMIN,
     "POST /api/v1/ssh-audit-logs/purge": ADMIN,
+    "POST /api/v1/prune": ADMIN,
     "GET /api/v1/settings": ADMIN,
     "PUT /api/v1/settings": ADMIN,
     "GET /api/v1/log": ADMIN,

@@ -14,6 +14,7 @@ from ...adapters.market import Market, Paced
 from ...adapters.models import Models, baseline, call_for
 from ...core.errors import Failed, Unavailable
 from ...core.log.events import Event, Recorded
+from ...core.log.log import Log
 from ...core.log.reactor import Reactor, RetryLater
 from ...core.log.runner import RuleRunner
 from ...core.log.sealing import Sealer
@@ -38,6 +39,7 @@ _PATIENCE = timedelta(minutes=10)
 
 @dataclass(frozen=True)
 class Pipeline:
+    log: Log
     runner: RuleRunner
     signals: History[SignalState]
     configs: ModelConfigs
@@ -70,6 +72,8 @@ class Pipeline:
         signal, _ = await self.signals.load(subject)
         if not signal.awaits(task, trigger.seq):
             return
+        if not await self.log.holds(SIGNALS, trigger.seq):
+            return  # it was pruned, and we may have read its start but not its outcome
         if (due := signal.tasks[task].retry_at) and due > _now():
             raise RetryLater((due - _now()).total_seconds())
 

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -264,7 +264,7 @@ class Log:
 
     async def between(
         self, stream: Stream, after: int, until: int, subjects: Sequence[str] = ()
-    ) -> AsyncIterator[Message]:
+    ) -> AsyncGenerator[Message]:
         async with self.read(
             stream, await self.head(stream), after=after, subjects=subjects
         ) as read:

@@ -39,6 +39,9 @@ class Ranges:
     def last(self) -> int:
         return self._ranges[-1][1]
 
+    def each(self) -> Iterator[int]:
+        return (seq for first, last in self for seq in range(first, last + 1))
+
     def __iter__(self) -> Iterator[Range]:
         return iter(self._ranges)
 

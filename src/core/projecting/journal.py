@@ -26,6 +26,7 @@ from ..errors import Invalid
 from ..log.actors import BOT_PREFIX, bot_actor
 from ..log.events import Event, Recorded, Stream
 from ..log.inputs import Instant
+from ..log.selection import Pruned
 from .projection import Bytewise, Projection, Time
 from .views import MAX_OFFSET, Views
 from .writer import Writer
@@ -116,6 +117,9 @@ def journal_of(stream: Stream) -> Projection:
         for prefix, through in filter(None, (recorded.event.erases for recorded in batch)):
             erased = entries.c.subject.startswith(prefix), entries.c.seq <= through
             await tables.execute(entries.delete().where(*erased))
+        for recorded in batch:
+            if isinstance(recorded.event, Pruned):
+                await tables.prune(entries, recorded.event)
 
     return journal
 

@@ -13,6 +13,7 @@ from sqlalchemy.schema import BaseDDLElement, CreateIndex, CreateSchema, CreateT
 from ..errors import Invalid, UnknownEvent, printable
 from ..log.events import Message, Recorded, Stream
 from ..log.reader import Batch
+from ..log.selection import Pruned
 from .database import BadData, translated
 from .projection import Projection
 from .writer import Row, Writer, among
@@ -155,6 +156,10 @@ class Store:
             await self.projection.apply(self.writer, batch.events)
         if batch.rejected:
             await self._reject(batch.rejected)
+        if self.projection.stream.removals:
+            for recorded in batch.events:
+                if isinstance(recorded.event, Pruned):
+                    await self.writer.prune(self.projection.rejected, recorded.event)
         return Checkpoint(checkpoint.origin, batch.position)
 
     async def _apply_what_fits(self, events: Sequence[Recorded[Any]]) -> list[Row]:

@@ -17,6 +17,8 @@ from sqlalchemy import (
 )
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from ..log.selection import Pruned
+
 Row = dict[str, Any]
 
 
@@ -44,6 +46,10 @@ class Writer:
     async def delete(self, table: Table, keys: Iterable[Any]) -> None:
         (key,) = table.primary_key
         await self.execute(table.delete().where(among(key, keys)))
+
+    async def prune(self, table: Table, record: Pruned) -> None:
+        """Delete the rows whose `seq` is that of a message which the record names."""
+        await self.execute(table.delete().where(among(table.c.seq, record.removes.each())))
 
     async def save(self, table: Table, rows: Collection[Row]) -> None:
         """Insert or replace whole rows: a column left out is null. No two may share a key."""

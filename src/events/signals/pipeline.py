@@ -6,10 +6,12 @@ routed to whoever performs it, so each reactor is woken for its own work alone.
 
 import hashlib
 import uuid
+from dataclasses import replace
 from typing import Literal
 
 from ...core.log.events import Event, own_stream
 from ...core.log.inputs import Instant
+from ...core.log.selection import Pruned
 from .values import Answer, Enrichment, EventType, Signal
 
 ENRICH = "enrich"
@@ -18,6 +20,7 @@ CHOOSE = "choose"
 
 DECIDED = "decided"
 LETTERS = "letters"
+INSTRUCTIONS = "instructions"
 
 Stage = Literal["enrich", "evaluate"]
 
@@ -158,20 +161,29 @@ class DeadLetterResolved(TaskEvent, name="signal.dead_letter_resolved"):
         return LETTERS
 
 
-SIGNALS = own_stream(
-    "signals",
-    "Every step of every signal",
-    [
-        SignalReceived,
-        SignalEnriched,
-        SignalRejected,
-        ModelAsked,
-        ModelDecided,
-        SignalPublished,
-        SignalFailed,
-        AttemptFailed,
-        DeadLettered,
-        DeadLetterRetried,
-        DeadLetterResolved,
-    ],
+class SignalsPruned(Pruned, name="signal.pruned"):
+    """Finished signals were removed, each with all of its events."""
+
+
+SIGNALS = replace(
+    own_stream(
+        "signals",
+        "Every step of every signal",
+        [
+            SignalReceived,
+            SignalEnriched,
+            SignalRejected,
+            ModelAsked,
+            ModelDecided,
+            SignalPublished,
+            SignalFailed,
+            AttemptFailed,
+            DeadLettered,
+            DeadLetterRetried,
+            DeadLetterResolved,
+            SignalsPruned,
+        ],
+    ),
+    # Among the dead letters, so that whoever follows only those learns of it too.
+    removals=signal_subject("pruned", LETTERS),
 )

@@ -1,6 +1,7 @@
 """Accounts and subscriptions, kept in memory so that a change applies to the next request."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 from ...core.log.events import Event, Recorded
@@ -48,6 +49,16 @@ class AccountRegistry(Memory[AccountState]):
             for account_id, state in states
             if state.account and (subscription := state.subscription(bot_id, life))
         ]
+
+    def ticker_ids(self, life_of: Callable[[str], int]) -> set[str]:
+        """Of every subscription, active or not, whose bot has not been deleted since."""
+        return {
+            ticker.id
+            for account_id in self._account_ids
+            for bot_id, subscription in self._state(account_id).subscriptions.items()
+            if subscription.life >= life_of(bot_id)
+            for ticker in subscription.tickers.values()
+        }
 
     def _state(self, account_id: str) -> AccountState:
         return self.known(account_subject(account_id))[0]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from sqlalchemy import Column, Text
 
-from ...core.log.events import Recorded
+from ...core.log.events import Event, Recorded
 from ...core.projecting.projection import Bytewise, Projection
 from ...core.projecting.views import Views
 from ...core.projecting.writer import Writer, among
@@ -18,8 +18,16 @@ states = STATES.table(
 
 
 @STATES.fold
-async def keep_latest(tables: Writer, batch: Sequence[Recorded[accounts.StatesSaved]]) -> None:
-    latest = {each.ticker_id: each.state for recorded in batch for each in recorded.event.states}
+async def keep_latest(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
+    latest: dict[str, str] = {}
+    for recorded in batch:
+        match recorded.event:
+            case accounts.StatesSaved(states=saved):
+                latest |= {each.ticker_id: each.state for each in saved}
+            case accounts.StatesPruned(deleted_tickers=deleted):
+                await tables.delete(states, deleted)
+                for ticker_id in deleted:
+                    latest.pop(ticker_id, None)
     await tables.save(states, [{"ticker_id": key, "state": state} for key, state in latest.items()])
 
 

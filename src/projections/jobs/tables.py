@@ -2,16 +2,18 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 from sqlalchemy import JSON, BigInteger, Column, Double, Index, Integer, Table, Text, text
 
-from ...core.log.events import Recorded
+from ...core.log.events import Event, Recorded
 from ...core.projecting.projection import Bytewise, Projection
 from ...core.projecting.writer import Row, Writer
 from ...events import jobs as events
-from ...events.jobs import JobReport, OrderReport, Report
+from ...events.jobs import JobReport, OrderReport, Report, ReportsPruned
+from .state import Times, times_after
 
-JOBS = Projection("jobs", events.JOBS, version=1)
+JOBS = Projection("jobs", events.JOBS, version=2)
 
 # Written out, since Postgres uses a partial index only for a condition that it can see.
 UNFINISHED = "state IN ('running', 'queued')"
@@ -29,6 +31,7 @@ jobs = JOBS.table(
     Column("user_id", BigInteger),
     Column("parent_job_id", Bytewise),
     Column("created_at", Double, nullable=False),
+    Column("created_seq", BigInteger, nullable=False),
     Column("updated_at", Double, nullable=False),
     Column("title", Text, nullable=False),
     Column("live_phase", Text),
@@ -58,7 +61,7 @@ children = JOBS.table(
 
 
 @JOBS.fold
-async def keep_newest(tables: Writer, batch: Sequence[Recorded[Report]]) -> None:
+async def keep_newest(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
     await _apply(tables, orders, [r for r in batch if isinstance(r.event, OrderReport)])
     before, after = await _apply(tables, jobs, [r for r in batch if isinstance(r.event, JobReport)])
 
@@ -75,29 +78,38 @@ async def keep_newest(tables: Writer, batch: Sequence[Recorded[Report]]) -> None
     )
     if childless := [parent for parent, counts in counted.items() if not counts]:
         await tables.delete(children, childless)
+    for recorded in batch:
+        if isinstance(recorded.event, ReportsPruned):
+            await _keep_creation_times(tables, recorded.event)
+
+
+async def _keep_creation_times(tables: Writer, record: ReportsPruned) -> None:
+    """A report that came after the prune had read the stream may have set a time of its own."""
+    rows = [
+        row | {"created_at": record.created_at[job_id], "created_seq": record.through}
+        for job_id, row in (await tables.load(jobs, record.created_at)).items()
+        if row["created_seq"] <= record.through
+    ]
+    await tables.save(jobs, rows)
 
 
 async def _apply(
-    tables: Writer, table: Table, reports: Sequence[Recorded[Report]]
+    tables: Writer, table: Table, reports: Sequence[Recorded[Any]]
 ) -> tuple[dict[str, Row], dict[str, Row]]:
     """The rows that the reports are about, as they were and as they now are."""
     before = await tables.load(table, {recorded.event.id for recorded in reports})
     after = dict(before)
     for recorded in reports:
-        held = after.get(recorded.event.id)
-        row = _with_defaults(recorded, held)
-        if held is None or row["updated_at"] >= held["updated_at"]:
-            after[recorded.event.id] = row
+        report, row = recorded.event, after.get(recorded.event.id)
+        held = Times(*(row.get(name, 0) for name in Times._fields)) if row else None
+        if times := times_after(held, report, recorded.seq, recorded.time):
+            after[report.id] = _with_defaults(report, times)
     await tables.save(table, [row for key, row in after.items() if row is not before.get(key)])
     return before, after
 
 
-def _with_defaults(recorded: Recorded[Report], held: Row | None) -> Row:
-    report = recorded.event
-    updated_at = recorded.time.timestamp() if report.updated_at is None else report.updated_at
-    row = vars(report) | {"priority": report.priority or 2, "updated_at": updated_at}
+def _with_defaults(report: Report, times: Times) -> Row:
+    row = vars(report) | {"priority": report.priority or 2, "updated_at": times.updated_at}
     if isinstance(report, JobReport):
-        row["request_type"] = report.request_type or "task"
-        if report.created_at is None:
-            row["created_at"] = held["created_at"] if held else updated_at
+        row |= times._asdict() | {"request_type": report.request_type or "task"}
     return row

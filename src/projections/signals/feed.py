@@ -21,7 +21,8 @@ from ...core.log.inputs import iso
 from ...core.projecting.views import WAIT_SECONDS, Views
 from ...events.signals import pipeline
 from ...events.signals.values import Decision
-from .tables import SIGNALS, decisions, last_published, publication_time, spelled_out
+from .state import publication_time
+from .tables import SIGNALS, decisions, last_published, spelled_out
 
 MAX_WAITING = 1000
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, Literal
 
 from ...core.log.events import Recorded
@@ -39,9 +39,20 @@ class SignalState:
         found = self.tasks.get(task)
         return found is not None and found.state == "pending" and found.trigger == trigger
 
+    @property
+    def finished(self) -> bool:
+        """Whether nothing more can happen: no work is under way, and none can be retried."""
+        waiting = any(t.state == "pending" or t.letter == "open" for t in self.tasks.values())
+        return self.status in ("PUBLISHED", "REJECTED", "FAILED") and not waiting
+
     def _with(self, task: str, **changes: Any) -> "SignalState":
         changed = replace(self.tasks.get(task, Task()), **changes)
         return replace(self, tasks={**self.tasks, task: changed})
+
+
+def publication_time(previous: datetime | None, stored_at: datetime) -> datetime:
+    """Rises strictly in the log's order, even if NATS's clock stands still or steps back."""
+    return max(stored_at, previous + timedelta(microseconds=1)) if previous else stored_at
 
 
 def status_after_retry(status: Status, task: str) -> Status:
@@ -52,8 +63,8 @@ def status_after_retry(status: Status, task: str) -> Status:
 
 def evolve(signal: SignalState, recorded: Recorded[pipeline.SignalEvent]) -> SignalState:
     match event := recorded.event:
-        case pipeline.SignalReceived():
-            return replace(signal, received=event)._with(ENRICH, trigger=recorded.seq)
+        case pipeline.SignalReceived():  # afresh, since a pruned signal's id can come again
+            return SignalState(received=event)._with(ENRICH, trigger=recorded.seq)
         case pipeline.SignalEnriched(enrichment=enrichment):
             signal = replace(signal, enrichment=enrichment, enriched_at=recorded.time)
             return replace(signal, status="ENRICHED")._with(ENRICH, state="done")

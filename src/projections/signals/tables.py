@@ -1,25 +1,26 @@
 """The tables of signals, decisions and dead letters."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from sqlalchemy import JSON, BigInteger, Column, Double, Index, Integer, Text, func, select
 
-from ...core.log.events import Recorded
+from ...core.log.events import Event, Recorded
 from ...core.log.inputs import iso
 from ...core.projecting.projection import Bytewise, Projection, Time
 from ...core.projecting.writer import Row, Writer
 from ...events.signals import pipeline
 from ...events.signals.pipeline import dead_letter_id, decision_id, model_of, stage_of
 from ...events.signals.values import Decision
-from .state import status_after_retry
+from .state import publication_time, status_after_retry
 
-SIGNALS = Projection("signals", pipeline.SIGNALS, version=1)
+SIGNALS = Projection("signals", pipeline.SIGNALS, version=2)
 
 signals = SIGNALS.table(
     "signals",
     Column("event_id", Bytewise, primary_key=True),
+    Column("seq", BigInteger, nullable=False),
     Column("event_type", Text, nullable=False),
     Column("symbol", Bytewise, nullable=False),
     Column("signal_direction", Text, nullable=False),
@@ -33,6 +34,7 @@ signals = SIGNALS.table(
     Column("finished_at", Time),
     Column("enriched", JSON),
     Column("timeline", JSON, nullable=False),
+    Index("signals_by_seq", "seq"),
     Index("signals_by_time", "received_at", "event_id"),
     Index("signals_by_symbol", "symbol", "received_at"),
     Index("signals_by_source", "source", "received_at"),
@@ -56,6 +58,7 @@ decisions = SIGNALS.table(
     Column("latency_ms", BigInteger, nullable=False),
     Column("tokens_used", BigInteger, nullable=False),
     Column("published_at", Time, nullable=False),
+    Index("decisions_by_seq", "seq"),
     Index("decisions_by_time", "published_at"),
     Index("decisions_by_signal", "event_id"),
 )
@@ -63,6 +66,7 @@ decisions = SIGNALS.table(
 dead_letters = SIGNALS.table(
     "dead_letters",
     Column("id", Bytewise, primary_key=True),
+    Column("seq", BigInteger, nullable=False),
     Column("event_id", Bytewise, nullable=False),
     Column("task", Text, nullable=False),
     Column("stage", Text, nullable=False),
@@ -73,6 +77,7 @@ dead_letters = SIGNALS.table(
     Column("resolved_at", Time),
     Column("resolution_note", Text),
     Column("created_at", Time, nullable=False),
+    Index("dead_letters_by_seq", "seq"),
     Index("dead_letters_by_time", "created_at", "id"),
     Index("dead_letters_by_signal", "event_id"),
 )
@@ -83,18 +88,26 @@ _NO_DECISION = dict.fromkeys(Decision.model_fields)
 _LETTER_EVENTS = (pipeline.DeadLettered, pipeline.DeadLetterRetried, pipeline.DeadLetterResolved)
 
 
-def publication_time(previous: datetime | None, stored_at: datetime) -> datetime:
-    """Rises strictly in the log's order, even if NATS's clock stands still or steps back."""
-    return max(stored_at, previous + timedelta(microseconds=1)) if previous else stored_at
-
-
 def spelled_out(decision: Decision) -> dict[str, Any]:
     """A plan that is absent is null; within a plan, what does not apply is left out."""
     return _NO_DECISION | decision.model_dump(exclude_none=True)
 
 
 @SIGNALS.fold
-async def track(tables: Writer, batch: Sequence[Recorded[pipeline.SignalEvent]]) -> None:
+async def track(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
+    steps: list[Recorded[Any]] = []
+    for recorded in batch:
+        if isinstance(recorded.event, pipeline.SignalEvent):
+            steps.append(recorded)
+        elif isinstance(recorded.event, pipeline.SignalsPruned):
+            await _track_steps(tables, steps)  # first, since a pruned signal's id can come again
+            steps = []
+            for table in (signals, decisions, dead_letters):
+                await tables.prune(table, recorded.event)
+    await _track_steps(tables, steps)
+
+
+async def _track_steps(tables: Writer, batch: Sequence[Recorded[pipeline.SignalEvent]]) -> None:
     await _track_signals(tables, batch)
     if decided := _only(batch, pipeline.ModelDecided):
         await _track_decisions(tables, decided)
@@ -114,7 +127,9 @@ async def _track_signals(tables: Writer, batch: Sequence[Recorded[pipeline.Signa
         if isinstance(event, pipeline.SignalReceived):
             steps = [_step("RECEIVED", event.at), _step("ENQUEUED", max(event.at, recorded.time))]
             start = {"event_id": event.event_id, "received_at": event.at, "status": "ENQUEUED"}
-            rows[event.event_id] = vars(event.signal) | start | {"timeline": steps}
+            rows[event.event_id] = (
+                vars(event.signal) | start | {"seq": recorded.seq, "timeline": steps}
+            )
         elif row := rows.get(event.event_id):
             _advance(row, event, recorded.time)
     await tables.save(signals, rows.values())
@@ -195,7 +210,7 @@ async def _track_dead_letters(tables: Writer, batch: Sequence[Recorded[Any]]) ->
         event, key = recorded.event, _letter_id(recorded.event)
         if isinstance(event, pipeline.DeadLettered):
             about = {"id": key, "event_id": event.event_id, "task": event.task}
-            row = rows.setdefault(key, about | {"created_at": recorded.time})
+            row = rows.setdefault(key, about | {"seq": recorded.seq, "created_at": recorded.time})
             model = model_of(event.task)
             row.update(
                 stage=stage_of(event.task),

@@ -9,6 +9,7 @@ from ...core.errors import LogUnavailable
 from ...core.log import snapshots
 from ...core.log.connection import Connection
 from ...core.log.declaring import RESTORING
+from ...core.log.removing import no_removals
 from ...core.log.snapshots import Snapshot
 from ...events.access import ACCESS
 from ...events.incidents import INCIDENTS
@@ -29,7 +30,8 @@ async def save(path: Path, settings: Settings, display: Display, *, replace: boo
     with archive.writing(path, replace=replace) as writer:
         async with locations.source(settings) as location:
             try:
-                manifest = await _write(location, writer, display)
+                async with no_removals(location.connection):
+                    manifest = await _write(location, writer, display)
             except* LogUnavailable as errors:
                 error = errors.exceptions[0]
                 raise CannotRun(f"No backup was made. {error}") from None

@@ -18,6 +18,7 @@ NAMES = (
     "instances",
     "ssh",
     "storage",
+    "retention",
 )
 
 DOMAINS: tuple[Domain, ...] = tuple(import_module(f".{name}", __name__).DOMAIN for name in NAMES)

@@ -46,6 +46,7 @@ def work(process: Process) -> None:
     settings = process.settings
     process.close_on_exit(market := Market(settings.hyperliquid_base_url, settings.feature_profile))
     pipeline = Pipeline(
+        log=process.log,
         runner=process.runner,
         signals=_history(process),
         configs=process[ModelConfigs],

@@ -1,0 +1,1 @@
+"""What a prune may remove from each stream."""
