@@ -3,10 +3,12 @@
 import asyncio
 import random
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from typing import TypeVar
 
 import structlog
 
@@ -22,12 +24,16 @@ from ...core.projecting.history import History
 from ...events.signals import pipeline
 from ...events.signals.models import BASELINE, MODEL_NAMES, PROVIDERS
 from ...events.signals.pipeline import CHOOSE, ENRICH, SIGNALS, signal_subject
+from ...events.signals.values import Shown
+from ...projections.signals import instructions
 from ...projections.signals.configs import ModelConfigs
 from ...projections.signals.state import SignalState
 from ...rules.signals import pipeline as rules
 from .metrics import PipelineMetrics
 
 logger = structlog.get_logger()
+
+T = TypeVar("T")
 
 Conclusion = Callable[[SignalState], Sequence[Event]]
 """What an attempt found, as a rule that can be run again on newer state."""
@@ -134,21 +140,24 @@ class Pipeline:
             answer = await self.models.ask(call, submitted, enrichment)
         else:
             raise Failed("MODEL_DISABLED", "The model is no longer enabled", permanent=True)
+        if isinstance(shown := answer.shown, Shown):
+            by_digest = await _patiently(lambda: instructions.stored(self.log, shown))
+            answer = answer.model_copy(update={"shown": by_digest})
         return partial(rules.decide, model=model, answer=answer, now=_now())
 
     async def _record(self, subject: str, conclude: Conclusion) -> Sequence[Event]:
-        """An answer was paid for, so it is held through a short stall of the log."""
-        tries = 0
-        while True:
-            try:
-                outcome = await self.runner.execute(self.signals, subject, conclude)
-            except Unavailable:
-                if (tries := tries + 1) == _TRIES_TO_RECORD:
-                    raise
-                await asyncio.sleep(1)
-            else:
-                self.metrics.recorded(outcome.events)
-                return outcome.events
+        outcome = await _patiently(lambda: self.runner.execute(self.signals, subject, conclude))
+        self.metrics.recorded(outcome.events)
+        return outcome.events
+
+
+async def _patiently(store: Callable[[], Awaitable[T]]) -> T:
+    """An answer was paid for, so it is held through a short stall of the log."""
+    for _ in range(_TRIES_TO_RECORD - 1):
+        with suppress(Unavailable):
+            return await store()
+        await asyncio.sleep(1)
+    return await store()
 
 
 def _task_started_by(event: pipeline.SignalEvent) -> str:

@@ -1,6 +1,6 @@
 """What every event has: a type name, a version, and a place in a stream."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -19,6 +19,10 @@ _MICROSECOND = timedelta(microseconds=1)
 def added(description: str | None = None) -> Any:
     """A field that a released event has gained. While it is None, the event reads as it did."""
     return Field(None, description=description, exclude_if=lambda value: value is None)
+
+
+LookUp = Callable[[str], Awaitable["Event | None"]]
+"""Gives the latest event on a subject."""
 
 
 class Value(BaseModel):
@@ -46,6 +50,10 @@ class Event(BaseModel):
     def upcast(cls, version: int, data: dict[str, Any]) -> dict[str, Any]:
         """Turn the data of `version` into that of `version + 1`."""
         raise NotImplementedError(f"{cls.type_name} has no upcast from version {version}")
+
+    @classmethod
+    async def expand(cls, data: dict[str, Any], look_up: LookUp) -> None:
+        """Put into `data`, which is about to be shown, what is stored apart in its stream."""
 
     @property
     def bot(self) -> str | None:

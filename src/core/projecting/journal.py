@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -22,10 +22,11 @@ from sqlalchemy import (
     union_all,
 )
 
-from ..errors import Invalid
+from ..errors import Invalid, Unavailable, UnknownEvent
 from ..log.actors import BOT_PREFIX, bot_actor
 from ..log.events import Event, Recorded, Stream
 from ..log.inputs import Instant
+from ..log.log import Log
 from ..log.selection import Pruned
 from .projection import Bytewise, Projection, Time
 from .views import MAX_OFFSET, Views
@@ -166,7 +167,26 @@ async def _browse_journals(
     entries = union_all(*pages).subquery()
     query = select(entries).order_by(entries.c.time.desc(), entries.c.seq.desc(), entries.c.domain)
     rows, total = await views.page(query, limit, offset, count=select(reduce(add, counts)))
-    return [Entry(**row) for row in rows], total
+    return await expanded(views.log, [Entry(**row) for row in rows]), total
+
+
+async def expanded(log: Log, entries: list[Entry]) -> list[Entry]:
+    """With what their events store apart. While NATS is away, they are left as they are stored."""
+    streams = {stream.domain: stream for stream in log.streams}
+    types = {(s.domain, event.type_name): event for s in log.streams for event in s.events}
+    found: dict[str, Event | None] = {}
+
+    async def look_up(stream: Stream, subject: str) -> Event | None:
+        if subject not in found:
+            message = await log.last_on(stream, subject)
+            found[subject] = stream.read(message).event if message else None
+        return found[subject]
+
+    with suppress(Unavailable, Invalid, UnknownEvent):
+        for entry in entries:
+            if event := types.get((entry.domain, entry.type)):
+                await event.expand(entry.data, partial(look_up, streams[entry.domain]))
+    return entries
 
 
 async def _browse_samples(

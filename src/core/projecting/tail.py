@@ -9,7 +9,7 @@ from ..errors import Invalid, Unavailable, UnknownEvent
 from ..log.events import Stream
 from ..log.log import Head, Log
 from ..log.reader import Batch
-from .journal import Entry, Wanted
+from .journal import Entry, Wanted, expanded
 
 _BATCH = 200
 _CURSOR = re.compile(r"\w+:\d{1,19}(,\w+:\d{1,19})*", re.ASCII)
@@ -48,6 +48,7 @@ class Tail:
         try:
             while not isinstance(arrival := await arrivals.get(), Unavailable):
                 if entries := self._select(*arrival, wanted):
+                    await expanded(self._log, [entry for _, entry in entries])
                     yield entries
             raise arrival
         finally:

@@ -7,9 +7,9 @@ routed to whoever performs it, so each reactor is woken for its own work alone.
 import hashlib
 import uuid
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
-from ...core.log.events import Event, own_stream
+from ...core.log.events import Event, LookUp, own_stream
 from ...core.log.inputs import Instant
 from ...core.log.selection import Pruned
 from .values import Answer, Enrichment, EventType, Signal
@@ -35,6 +35,10 @@ def model_of(task: str) -> str | None:
 
 def signal_subject(event_id: str = "*", route: str = "*") -> str:
     return f"botplane.signals.{route}.{event_id}"
+
+
+def instructions_subject(sha256: str) -> str:
+    return signal_subject(sha256, INSTRUCTIONS)
 
 
 def new_event_id(idempotency_key: bytes) -> str:
@@ -95,13 +99,32 @@ class ModelAsked(SignalEvent, name="signal.model_asked"):
         return self.model
 
 
-class ModelDecided(SignalEvent, name="signal.model_decided"):
+class InstructionsStored(Event, name="signal.instructions_stored"):
+    """A model was given these instructions for the first time. The subject has their SHA-256."""
+
+    text: str
+
+
+class ModelDecided(SignalEvent, name="signal.model_decided", version=2):
     """A model gave its decision."""
 
     model: str
     symbol: str
     event_type: EventType
     answer: Answer
+
+    @classmethod
+    def upcast(cls, version: int, data: dict[str, Any]) -> dict[str, Any]:
+        """Version 1 always had the instructions in full."""
+        return data
+
+    @classmethod
+    async def expand(cls, data: dict[str, Any], look_up: LookUp) -> None:
+        shown = data["answer"]["shown"]
+        if digest := shown.get("instructions_sha256"):
+            found = await look_up(instructions_subject(digest))
+            if isinstance(found, InstructionsStored):
+                data["answer"]["shown"] = {"instructions": found.text, "data": shown["data"]}
 
     @property
     def route(self) -> str:
@@ -174,6 +197,7 @@ SIGNALS = replace(
             SignalEnriched,
             SignalRejected,
             ModelAsked,
+            InstructionsStored,
             ModelDecided,
             SignalPublished,
             SignalFailed,

@@ -116,6 +116,13 @@ class Shown(Value):
     data: str
 
 
+class ShownByDigest(Value):
+    """The same, with the instructions stored apart because every signal repeats them."""
+
+    instructions_sha256: str
+    data: str
+
+
 class Answer(Value):
     """A decision, and how it came about."""
 
@@ -123,4 +130,4 @@ class Answer(Value):
     model_version: str
     latency_ms: int
     tokens_used: int
-    shown: Shown
+    shown: Shown | ShownByDigest

@@ -14,7 +14,7 @@ from ...core.projecting.writer import Row
 from ...events.fleet import Label
 from ...events.signals import pipeline
 from ...events.signals.values import Action, EventType, Shown, Signal
-from . import answers
+from . import answers, instructions
 from .state import Status
 from .tables import SIGNALS, dead_letters, decisions, signals
 
@@ -117,7 +117,9 @@ async def find_prompt(views: Views, decision_id: str) -> Shown | None:
     subject = pipeline.signal_subject(row["event_id"], pipeline.DECIDED)
     message = await views.log.next_on(pipeline.SIGNALS, subject, after=row["seq"] - 1)
     event = pipeline.SIGNALS.read(message).event if message else None
-    return event.answer.shown if isinstance(event, pipeline.ModelDecided) else None
+    if isinstance(event, pipeline.ModelDecided) and event.model == row["model"]:
+        return await instructions.in_full(views.log, event.answer.shown)
+    return None
 
 
 async def list_dead_letters(
