@@ -87,6 +87,14 @@ async def test_the_next_prune_finishes_one_that_was_cut_short(reported, monkeypa
     assert await left(reported, JOBS) == [28, 29, 30]
 
 
+async def test_a_subject_that_looks_like_a_filter_takes_no_other_with_it(log):
+    await log.publish("botplane.job.kept", REPORT)
+    for name in ("*", ">", "é") * 2:
+        await log.publish(f"botplane.job.{name}", REPORT)
+    assert await run(log, ReplacedReports()) == 3
+    assert await left(log, JOBS) == [1, 5, 6, 7]
+
+
 async def test_of_two_at_once_one_has_to_start_again(reported):
     both = (run(reported, ReplacedReports()) for _ in range(2))
     outcomes = await asyncio.gather(*both, return_exceptions=True)

@@ -88,16 +88,12 @@ def test_the_report_that_counts_stays_with_what_it_took_from_the_others(server):
     child = job(server, 1, "queued", updated_at=10, parent_job_id=parent)
     job(server, 1, "running", child, updated_at=30, parent_job_id=parent)
     job(server, 1, "failed", child, updated_at=20, created_at=1)
-    wire, good = server.wire(), {"chat_id": 1, "title": "t", "role": "odd", "state": "running"}
-    for subject in ("botplane.job.*", "botplane.job.>", b"botplane.job.\xff"):
-        for _ in range(2):
-            wire.request(subject, b"unreadable")
-    wire.request("botplane.job.*", good)
+    server.wire().request(f"botplane.job.{child}", b"unreadable")
     before = work_status(server)
     assert before["workers"][0]["current"]["created_at"] == 10
 
-    assert prune(server) == NOTHING | {"jobs": 9}
-    assert (stored(server, "jobs"), work_status(server)) == (3, before)
+    assert prune(server) == NOTHING | {"jobs": 4}
+    assert (stored(server, "jobs"), work_status(server)) == (2, before)
     assert server.get("/api/v1/log/rejected", domain="jobs")["total"] == 0
     rebuild(server, "jobs")
     assert work_status(server) == before
@@ -134,9 +130,9 @@ def test_a_signal_goes_only_when_nothing_more_can_happen_to_it(server):
 
 def test_instructions_are_stored_once_and_shown_in_full(server):
     prompt = server.home / "prompts/mine.md"
+    prompt.write_text("The first prompt, for JSON")
     server.enable("chatgpt", "claude", prompt_path="mine.md")
     with listen(server.admin, "/api/v1/live", domain="signals") as live:
-        prompt.write_text("The first prompt, for JSON")
         server.run_signal()
         data = [e["data"] for _, e in take(live, 7) if e["type"] == "signal.model_decided"]
     assert data[0]["answer"]["shown"]["instructions"] == "The first prompt, for JSON"
@@ -163,7 +159,7 @@ def test_instructions_are_stored_once_and_shown_in_full(server):
 )
 def test_a_time_that_could_be_misread_is_refused(running, body):
     answer = running.admin.post("/api/v1/prune", json=body)
-    assert (answer.status_code, answer.json()["detail"][0]["loc"]) == (422, ["body", "before"])
+    assert (answer.status_code, answer.json()["detail"].split(":")[0]) == (422, "before")
 
 
 def test_a_misspelt_dry_run_removes_nothing(running):

@@ -13,7 +13,7 @@ from ..signals.configs import ModelConfigs
 
 SIGNAL_BYTES = 3000
 """About what the log keeps of a signal, with the market around it."""
-DECISION_BYTES = 5000
+DECISION_BYTES = 3000
 """About what it keeps for each model that is asked, with what the model was shown."""
 
 _MAX_SAMPLES = 1000

@@ -22,6 +22,7 @@ from ...rules.retention.reports import ReplacedReports
 from ...rules.retention.signals import FinishedSignals
 from ...rules.retention.states import ReplacedStates
 from ..domain import Domain, Process
+from ..embedded.space import Folders
 
 JOBS_AT_ONCE = 200_000
 
@@ -53,7 +54,8 @@ def pruner(
 
 
 def _add_pruner(process: Process) -> None:
-    process.add(pruner(process.views, process[AccountRegistry], process[BotRegistry], None))
+    registries = process[AccountRegistry], process[BotRegistry]
+    process.add(pruner(process.views, *registries, process[Folders].postgres))
 
 
 def work(process: Process) -> None:

@@ -24,6 +24,7 @@ _SETTINGS = {
     "unix_socket_directories": "",  # a deep data folder would exceed the limit on socket paths
     "dynamic_shared_memory_type": "mmap",  # leaves nothing outside the folder after a kill
     "max_parallel_workers_per_gather": "0",
+    "wal_recycle": "off",  # or the write-ahead log would stay at its largest after a prune
     "log_line_prefix": "",
     "log_checkpoints": "off",
     "checkpoint_warning": "0",
