@@ -16,6 +16,8 @@ from .fleet import Label
 
 MAX_TITLE = 120
 MAX_SLOT = 100
+MAX_REPORT_BYTES = 64 * 1024
+"""Over NATS, where a report is stored as it was sent."""
 
 _INSTANT: TypeAdapter[datetime] = TypeAdapter(Instant)
 _NOT_SECONDS = 2e10  # from here on, as for every time, a number is in milliseconds
@@ -135,4 +137,5 @@ JOBS = Stream(
     decode=_decode,
     written_by_bots=True,
     removals=_REMOVALS,
+    gated=("botplane.job.>", "botplane.order.>"),
 )

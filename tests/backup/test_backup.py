@@ -13,7 +13,7 @@ from functools import partial
 import pytest
 
 from botplane.core.errors import LogUnavailable, WriteConflict
-from botplane.core.log import snapshots
+from botplane.core.log import gates, snapshots
 from botplane.core.log.connection import Connection
 from botplane.core.log.declaring import RESTORING
 from botplane.core.log.log import Log
@@ -154,6 +154,15 @@ async def test_sequences_times_and_expectations_are_kept(filled, nats_url, targe
         with pytest.raises(WriteConflict):
             await log.append(bot_subject("b"), [DELETED], expect=0)
         assert await log.append(bot_subject("b"), [DELETED] * 2, expect=3) == 5
+
+
+async def test_the_limits_on_reports_stay_behind(filled, nats_url, target, file, at):
+    await gates.close(filled.connection, JOBS)
+    await save(file, at(nats_url))
+    await restore(file, at(target))
+    async with opened(target) as log:
+        assert (await log.connection.request("botplane.job.next", bytes(1_000_000)))["seq"] == 9
+        assert (await gates.info(log.connection, JOBS))["config"]["max_bytes"] == -1
 
 
 async def test_a_data_folder_is_restored_and_backed_up_with_no_server(

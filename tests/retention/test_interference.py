@@ -90,7 +90,7 @@ async def test_the_next_prune_finishes_one_that_was_cut_short(reported, monkeypa
 async def test_a_subject_that_looks_like_a_filter_takes_no_other_with_it(log):
     await log.publish("botplane.job.kept", REPORT)
     for name in ("*", ">", "é") * 2:
-        await log.publish(f"botplane.job.{name}", REPORT)
+        await log.connection.request(f"botplane.job.{name}", REPORT)
     assert await run(log, ReplacedReports()) == 3
     assert await left(log, JOBS) == [1, 5, 6, 7]
 

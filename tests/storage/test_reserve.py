@@ -8,6 +8,7 @@ from tests.support.disks import disk_incidents, save_until_refused, small_disk
 from tests.support.jobs import JOB
 from tests.support.people import Person, log_in
 from tests.support.signals import EXAMPLE
+from tests.support.waiting import eventually
 from tests.support.webhook import Webhook
 
 
@@ -15,6 +16,10 @@ from tests.support.webhook import Webhook
 def webhook():
     with Webhook() as webhook:
         yield webhook
+
+
+def refusal_over_nats(wire):
+    return (wire.request("botplane.job.late", JOB) or {}).get("error", {}).get("code")
 
 
 def test_a_bot_fills_the_disk_up_to_the_reserve_and_what_must_go_on_does(
@@ -37,6 +42,8 @@ def test_a_bot_fills_the_disk_up_to_the_reserve_and_what_must_go_on_does(
         signal = server.admin.post("/api/v1/signals", json=EXAMPLE)
         assert (signal.status_code, signal.json()["error"]["code"]) == (507, "INSUFFICIENT_STORAGE")
         assert server.metric('botplane_storage_refusals_total{reason="full"}') == 3
+        agent = server.wire()
+        eventually(lambda: refusal_over_nats(agent) == 507)
 
         assert bot.state() == taken
         assert bot.save(bot.item(taken))["success"]
@@ -59,6 +66,7 @@ def test_a_bot_fills_the_disk_up_to_the_reserve_and_what_must_go_on_does(
         disk.clear()
         assert bot.save(bot.item({"again": True}))["success"]
         webhook.awaits("The disk has room again")
+        eventually(lambda: (agent.request("botplane.job.again", JOB) or {}).get("seq"))
         assert len(disk_incidents(server, "resolved")) == 1
         assert server.child("nats-server") == nats
     assert "Traceback" not in server.output

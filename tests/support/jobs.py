@@ -29,3 +29,7 @@ def slots_of(snapshot):
         worker["worker_id"]: tuple(worker[k] and worker[k]["job_id"] for k in ("current", "next"))
         for worker in snapshot["workers"]
     }
+
+
+def jobs_stream(wire):
+    return wire.request("$JS.API.STREAM.INFO.BOTPLANE_JOBS")

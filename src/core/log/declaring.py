@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..errors import LogUnavailable
+from . import gates
 from .connection import NO_SUCH_STREAM, Connection, NatsRefused, NoAnswer, unless
 from .events import Stream
 
@@ -63,7 +64,11 @@ async def _configure(connection: Connection, stream: Stream, replicas: int | Non
         needed["duplicate_window"] = 100 * 10**6
     else:
         needed["allow_atomic"] = True
-    if found := await unless(NO_SUCH_STREAM, connection.api(f"STREAM.INFO.{stream.name}")):
+    found = await unless(NO_SUCH_STREAM, connection.api(f"STREAM.INFO.{stream.name}"))
+    if stream.gated:
+        closed = found is not None and gates.is_closed(stream, found["config"])
+        needed |= gates.routing(stream, closed=closed)
+    if found:
         needed["metadata"] = {UPGRADED: found["ts"]} | found["config"].get("metadata", {})
         if (config := found["config"] | needed) != found["config"]:
             await connection.api(f"STREAM.UPDATE.{stream.name}", **config)
@@ -71,4 +76,5 @@ async def _configure(connection: Connection, stream: Stream, replicas: int | Non
         config = {"name": stream.name, "description": stream.description, "storage": "file"}
         needed["metadata"] = {UPGRADED: LONG_AGO}
         # When full, refuse new messages: the default is to drop the oldest.
-        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed, discard="new")
+        needed["discard"] = "new"
+        await connection.api(f"STREAM.CREATE.{stream.name}", **config, **needed)

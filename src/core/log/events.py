@@ -138,6 +138,8 @@ class Stream:
     """Where to look for one bot's samples. No subjects stand for the whole stream."""
     removals: str | None = None
     """The subject of the events that say what botplane `removes`. They stay for good."""
+    gated: tuple[str, ...] = ()
+    """Those of its subjects on which what agents store is bounded: see gates.py."""
 
     @property
     def name(self) -> str:

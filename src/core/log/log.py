@@ -11,6 +11,7 @@ from functools import partial
 from typing import TypeVar
 
 from ..errors import LogUnavailable, TooLarge, WriteConflict
+from . import gates
 from .actors import HEADER, ActorOf, Attribution
 from .connection import Connection, NatsRefused, NoAnswer, Security
 from .declaring import LONG_AGO, SETTLE_SECONDS, UPGRADED, declare, declare_if_settled, is_unsettled
@@ -67,6 +68,7 @@ class Log:
         self._security = security
         self.streams = [stream for stream in streams if not stream.internal]
         self._declared = streams
+        self._gated = [(gates.prefixes(stream), stream) for stream in streams if stream.gated]
         self._urls = urls
         self._connection: Connection | None = None
         self._why_not = "not connected to NATS yet"
@@ -197,6 +199,9 @@ class Log:
 
     async def _store(self, subject: str, body: bytes, headers: dict[str, str] | None) -> int:
         try:
+            for prefixes, stream in self._gated:
+                if subject.startswith(prefixes):
+                    return await gates.store(self.connection, stream, subject, body, headers)
             return int((await self.connection.request(subject, body, headers))["seq"])
         except NatsRefused as refusal:
             if refusal.code in _WRONG_LAST_SEQUENCE:

@@ -11,7 +11,7 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from ...core.errors import LogUnavailable
-from ...core.log import snapshots
+from ...core.log import gates, snapshots
 from ...core.log.connection import Connection
 from ...core.log.declaring import RESTORING, UPGRADED
 from ...core.log.log import ORIGIN, Log
@@ -125,6 +125,8 @@ async def _fill(connection: Connection, backup: Archive, replicas: int, display:
             "placement": None,
             "metadata": kept | {ORIGIN: f"restored {secrets.token_hex(8)}"},
         }
+        if stream.name in (each.name for each in STREAMS if each.gated):
+            config |= gates.UNGATED
         chunks = _counted(backup.chunks(number), step)
         state = await snapshots.load(connection, config, stream.state, chunks)
         if state["last_seq"] < stream.state["last_seq"]:

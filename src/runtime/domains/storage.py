@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 from prometheus_client import Gauge
 
-from ...consumers.incidents.detector import IncidentDetector
-from ...consumers.storage.checks import ReserveCheck
+from ...consumers.incidents.detector import Check, IncidentDetector
+from ...consumers.storage.checks import ReportRateCheck, ReserveCheck
+from ...consumers.storage.gate import ReportGate
+from ...consumers.storage.relay import Relay
 from ...core.log.limits import NatsLimits
 from ...core.reserve import Backlog, Reserve, Space, Store
 from ...events.accounts import STATES
@@ -36,8 +38,7 @@ def build(process: Process) -> None:
     if in_tables := store.copies - 1:
         backlogs += [Unprojected(process.views, s, in_tables) for s in (STATES, JOBS, SIGNALS)]
     reserve = process.add(Reserve(store, backlogs))
-    per_second = settings.storage_bytes_per_day / _DAY_SECONDS
-    quota = ByteQuota(per_second, settings.storage_burst_bytes, process.counters)
+    quota = ByteQuota(*_rate(process), process.counters)
     process.add(sizes)
     process.add(Admission(reserve, quota, process.metrics))
     process.services.start("reserve", reserve.watch)
@@ -45,10 +46,21 @@ def build(process: Process) -> None:
 
 
 def work(process: Process) -> None:
-    check = ReserveCheck(process[Reserve])
-    detector = IncidentDetector(process.log, process.runner, process[IncidentRegistry], check)
-    works: dict[str, Work] = {"storage incidents": detector.run}
+    def detect(check: Check) -> Work:
+        return IncidentDetector(process.log, process.runner, process[IncidentRegistry], check).run
+
+    relay = Relay(process.log, process[Admission].storing)
+    works = {
+        "report gate": ReportGate(process.log, process[Reserve], relay, *_rate(process)).run,
+        "reserve check": detect(ReserveCheck(process[Reserve])),
+        "report rate check": detect(ReportRateCheck(relay)),
+    }
     process.start_under_lease("storage", works)
+
+
+def _rate(process: Process) -> tuple[float, int]:
+    settings = process.settings
+    return settings.storage_bytes_per_day / _DAY_SECONDS, settings.storage_burst_bytes
 
 
 def _export(process: Process, reserve: Reserve) -> None:
