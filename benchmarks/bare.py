@@ -21,6 +21,7 @@ from starlette.routing import Route, WebSocketRoute
 from starlette.websockets import WebSocket
 
 from botplane.projections.fleet.queries import listing
+from botplane.projections.fleet.schedules import LONG_AGO
 from tests.support.backends import accepts, free_port
 from tests.support.server import Server
 from tests.support.waiting import eventually
@@ -81,9 +82,10 @@ async def publish(request: Request) -> Response:
 async def bots(request: Request) -> Response:
     now = datetime.now(UTC)
     values = {"now": now, "stale_before": now, "cron_cutoffs": "{}", "limit": 50, "offset": 0}
+    values["room_since"] = LONG_AGO
     async with request.state.pool.acquire() as connection:
         rows = await connection.fetch(PAGE.string, *(values[name] for name in PAGE.positiontup))
-        total = await connection.fetchval(COUNT.string)
+        total = await connection.fetchval(COUNT.string, LONG_AGO)
     body = {"page": 1, "page_size": 50, "total": total, "items": [dict(row) for row in rows]}
     return Response(json.dumps(body, default=str), media_type="application/json")
 

@@ -19,7 +19,7 @@ MAX_METADATA_BYTES = 64 * 1024
 MAX_MESSAGE_BYTES = 1024
 
 KEY_PREFIX = "bpk_"
-_HEARTBEAT_PREFIX = "botplane.heartbeat."
+HEARTBEAT_PREFIX = "botplane.heartbeat."
 
 
 PING = re.compile(r"start|fail|25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d", re.ASCII)
@@ -115,25 +115,25 @@ class Heartbeat(Event, name="heartbeat"):
 
 
 def heartbeat_subject(bot_id: str) -> str:
-    return _HEARTBEAT_PREFIX + token(bot_id)
+    return HEARTBEAT_PREFIX + token(bot_id)
 
 
-def heartbeat_subjects(bot_id: str) -> list[str]:
+def heartbeat_subjects(bot_id: str, also: str | None = None) -> list[str]:
     """The subjects that a bot is likely to use: its id encoded fully, as in a URL, or not."""
-    spellings = {token(bot_id), quote(bot_id, safe=""), quote(bot_id), bot_id}
+    spellings = {token(bot_id), quote(bot_id, safe=""), quote(bot_id), bot_id, also or bot_id}
     usable = (s for s in spellings if " " not in s and not {"", "*", ">"} & set(s.split(".")))
-    return sorted(_HEARTBEAT_PREFIX + spelling for spelling in usable)
+    return sorted(HEARTBEAT_PREFIX + spelling for spelling in usable)
 
 
 def bots_named_by(subject: str) -> set[str]:
     """The ids that a heartbeat on `subject` may carry."""
-    named = subject.removeprefix(_HEARTBEAT_PREFIX)
+    named = subject.removeprefix(HEARTBEAT_PREFIX)
     return {named, unquote(named)}
 
 
 def _decode_heartbeat(subject: str, body: bytes) -> Heartbeat:
     heartbeat = inputs.parse(Heartbeat, body)
-    plain = subject == _HEARTBEAT_PREFIX + heartbeat.bot_id
+    plain = subject == HEARTBEAT_PREFIX + heartbeat.bot_id
     if not plain and heartbeat.bot_id not in bots_named_by(subject):
         expected = heartbeat_subject(heartbeat.bot_id)
         raise Invalid.field("bot_id", f"does not agree with the subject, which must be {expected}")
@@ -143,7 +143,7 @@ def _decode_heartbeat(subject: str, body: bytes) -> Heartbeat:
 HEARTBEATS = Stream(
     domain="heartbeats",
     description="The latest heartbeats of each bot",
-    subjects=(_HEARTBEAT_PREFIX + ">",),
+    subjects=(HEARTBEAT_PREFIX + ">",),
     events=(Heartbeat,),
     decode=_decode_heartbeat,
     written_by_bots=True,
@@ -157,6 +157,7 @@ class Sighting(Value):
 
     at: Instant
     heartbeat: Heartbeat
+    abridged: bool | None = added("True if its metadata was too large to keep, and is left out")
 
 
 # Every process holds these for every bot, and a model would take four times the memory.
@@ -269,6 +270,10 @@ class BotGarbled(BotObserved, name="bot.garbled"):
     """Unreadable messages are about to push the last good heartbeat out of the samples."""
 
 
+class BotSampleKept(BotObserved, name="bot.sample_kept"):
+    """The bot's last sample is about to be removed, because the samples take too much room."""
+
+
 class BotNeverReported(BotEvent, name="bot.never_reported"):
     """A scheduled bot has passed its first deadline with no heartbeat at all."""
 
@@ -364,6 +369,7 @@ FLEET = own_stream(
         BotUnstable,
         BotStable,
         BotGarbled,
+        BotSampleKept,
         BotNeverReported,
         BotScheduled,
         BotScheduleSuspended,

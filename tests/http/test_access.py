@@ -45,6 +45,7 @@ MAY = {
     "GET /commands/{command_id}": ADMIN,
     "GET /instances/{instance_id}/commands/pending": {*ADMIN, "ingest", "bot", "another bot"},
     "POST /commands/{command_id}/ack": {*ADMIN, "ingest", "bot", "another bot"},
+    "POST /api/v1/fleet/delete": ADMIN,
     "POST /api/v1/fleet/commands": ADMIN,
     "GET /api/v1/fleet/commands/{fleet_command_id}": ADMIN,
     "GET /api/v1/fleet/commands/{fleet_command_id}/unobeyed": ADMIN,

@@ -17,7 +17,7 @@ class ListeningMonitor:
         self.since = NEVER
         self._log = log
         self._stream = stream
-        self._interval = min(1.0, stale_after.total_seconds() / 8)
+        self.interval = min(timedelta(seconds=1), stale_after / 8)
         self._longest_gap = min(timedelta(seconds=5), stale_after / 2)
         self._head: Head
         self._looked = asyncio.Event()
@@ -27,7 +27,7 @@ class ListeningMonitor:
         self._head = await self._log.head(self._stream)
         self.since = self._head.now
         while True:
-            await asyncio.sleep(self._interval)
+            await asyncio.sleep(self.interval.total_seconds())
             head = await self._log.head(self._stream)
             if abs(head.now - self._head.now) > self._longest_gap:
                 self.since = head.now

@@ -19,7 +19,6 @@ from ...core.log.log import Log
 from ...core.log.runner import RuleRunner
 from ...core.projecting.memory import ChangeWaiter
 from ...core.waiting import first_of
-from ...events.fleet import bot_subject
 from ...events.incidents import INCIDENTS, INCIDENTS_SUBJECT, AlertComposed, AlertDelivered
 from ...projections.fleet.registry import BotRegistry
 from ...projections.incidents.registry import IncidentRegistry
@@ -75,7 +74,13 @@ class AlertSender:
                 due = alerts.Unsent.of(state, muted).due(self.policy)
                 if due and due <= now:
                     await self._decide(
-                        partial(alerts.compose, muted=muted, policy=self.policy, now=now)
+                        partial(
+                            alerts.compose,
+                            muted=muted,
+                            policy=self.policy,
+                            now=now,
+                            seniority=self._seniority,
+                        )
                     )
                     continue
             waits = [(due - now).total_seconds()] if due else []
@@ -188,7 +193,10 @@ class AlertSender:
                 raise
 
     def _muted(self, bot_id: str, now: datetime) -> bool:
-        return self.bots.known(bot_subject(bot_id))[0].is_muted(now)
+        return bot_id in self.bots.muted and self.bots.of(bot_id).is_muted(now)
+
+    def _seniority(self, bot_id: str) -> tuple[bool, datetime]:
+        return self.bots.of(bot_id).seniority()
 
 
 def _tone(alert: AlertComposed) -> Tone:

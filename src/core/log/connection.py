@@ -304,6 +304,34 @@ class Connection:
             with suppress(NatsError, OSError):
                 await subscription.unsubscribe()
 
+    async def listen(self, subject: str, tap: Tap, *, at_most: int) -> int:
+        """Hand `tap` the next few messages, and give the number by which to `stop_listening`.
+
+        It takes effect by the next `flush`. A subscription of nats-py's would take kilobytes.
+        """
+        self.client._sid = number = self.client._sid + 1
+        self._taps[number] = tap
+        await self._send(f"SUB {subject} {number}\r\nUNSUB {number} {at_most}\r\n")
+        return number
+
+    async def stop_listening(self, number: int) -> None:
+        del self._taps[number]
+        await self._send(f"UNSUB {number}\r\n")
+
+    async def flush(self) -> None:
+        """Wait until NATS has taken what we have sent, and we have what it had sent by then."""
+        try:
+            await self.client._flush_pending(force_flush=True)  # or the ping would overtake it
+            await self.client.flush(int(TIMEOUT))
+        except (NatsError, OSError, RuntimeError):
+            raise NoAnswer(TIMEOUT) from None
+
+    async def _send(self, command: str) -> None:
+        try:
+            await self.client._send_command(command.encode())
+        except (NatsError, OSError, RuntimeError):
+            raise LogUnavailable("the connection to NATS was lost") from None
+
     def _answer(self, subject: bytes, reply: bytes, headers: bytes, body: bytes) -> None:
         answer = self._requests.get(int(subject.rpartition(b".")[2]))
         if answer is not None and not answer.done():

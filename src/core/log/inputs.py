@@ -24,6 +24,8 @@ from pydantic_core import ErrorDetails, from_json
 from ..errors import Invalid, NotJson, Problem, TooLarge
 
 MAX_BYTES = 1024 * 1024
+LARGE_BYTES = 128 * 1024
+"""Checking more than this can take so long that it is better done off the event loop."""
 MAX_DEPTH = 64
 MAX_PROBLEMS = 10
 

@@ -44,6 +44,9 @@ class Head:
     now: datetime
     upgraded_at: datetime
     """See `UPGRADED`."""
+    first_seq: int = 0
+    size: int = 0
+    """In bytes."""
 
     def holds(self, origin: str, position: int) -> bool:
         return origin == self.origin and position <= self.seq
@@ -171,8 +174,16 @@ class Log:
 
     async def append_first(self, by_subject: Mapping[str, Event]) -> int:
         """Begin each subject with its event: all, or none and `WriteConflict` if one has begun."""
+        return await self.append_each({s: ([event], 0) for s, event in by_subject.items()})
+
+    async def append_each(self, by_subject: Mapping[str, tuple[Sequence[Event], int]]) -> int:
+        """`append` to many subjects, each with its events and what to expect: all, or none."""
         return await self._store_all(
-            [(subject, event.encode(), {_EXPECT: "0"}) for subject, event in by_subject.items()]
+            [
+                (subject, event.encode(), {} if number else {_EXPECT: str(expect)})
+                for subject, (events, expect) in by_subject.items()
+                for number, event in enumerate(events)
+            ]
         )
 
     async def _store_all(self, messages: Sequence[tuple[str, bytes, dict[str, str]]]) -> int:
@@ -224,6 +235,8 @@ class Log:
             last_time=datetime.fromisoformat(state["last_ts"]),
             now=datetime.fromisoformat(info["ts"]),
             upgraded_at=datetime.fromisoformat(metadata.get(UPGRADED, LONG_AGO)),
+            first_seq=state["first_seq"],
+            size=state["bytes"],
         )
 
     async def purge(self, stream: Stream, subject: str, through: int) -> None:

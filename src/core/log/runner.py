@@ -2,19 +2,24 @@
 
 import asyncio
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
 from ..errors import LogUnavailable, Unavailable, WriteConflict
+from ..waiting import each_of
 from .events import Event, Stream
-from .log import Log
+from .log import MAX_APPEND, Log
 
 S = TypeVar("S")
 S_co = TypeVar("S_co", covariant=True)
 
 ATTEMPTS = 20
+
+_ATTEMPTS_TOGETHER = 3
+_SUBJECTS_TOGETHER = MAX_APPEND // 8
+_AT_ONCE = 64
 
 
 class States(Protocol[S_co]):
@@ -25,6 +30,14 @@ class States(Protocol[S_co]):
     async def load(self, subject: str) -> tuple[S_co, int]:
         """The subject's present state, and the sequence of its latest event."""
         ...
+
+
+class FoldedStates(States[S_co], Protocol):
+    """States that are all in memory."""
+
+    async def catch_up(self) -> None: ...
+
+    def known(self, subject: str) -> tuple[S_co, int]: ...
 
 
 @dataclass(frozen=True)
@@ -62,6 +75,37 @@ class RuleRunner:
             except LogUnavailable as outage:
                 queue.outages, queue.reason = outages + 1, outage.reason
                 raise
+
+    async def execute_each(
+        self, states: FoldedStates[S], rules: Mapping[str, Callable[[S], Sequence[Event]]]
+    ) -> None:
+        """`execute` on many subjects, for rules that give a few events at most.
+
+        They are appended in batches, which NATS syncs once, so this is several times as fast.
+        """
+        subjects = list(rules)
+        await states.catch_up()
+        for start in range(0, len(subjects), _SUBJECTS_TOGETHER):
+            some = {each: rules[each] for each in subjects[start : start + _SUBJECTS_TOGETHER]}
+            await self._settle_together(states, some)
+
+    async def _settle_together(
+        self, states: FoldedStates[S], rules: Mapping[str, Callable[[S], Sequence[Event]]]
+    ) -> None:
+        for _ in range(_ATTEMPTS_TOGETHER):
+            decided = {}
+            for subject, decide in rules.items():
+                state, seq = states.known(subject)
+                if events := decide(state):
+                    decided[subject] = events, seq
+            try:
+                if decided:
+                    await self._log.append_each(decided)
+            except WriteConflict:
+                await states.catch_up()
+            else:
+                return
+        await each_of(rules, lambda each: self.execute(states, each, rules[each]), at_once=_AT_ONCE)
 
     async def _settle(
         self, states: States[S], subject: str, decide: Callable[[S], Sequence[Event]]

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Table, text
+from sqlalchemy import Table, func, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from ..log.log import Log
@@ -31,15 +31,28 @@ async def compare(live: Store, rebuilt: Store, position: int, log: Log) -> Verdi
     """Both must be at `position` in the transaction that they share."""
     projection = live.projection
     verdict = Verdict(name=projection.name, position=position)
+    rejections_from = await _rejections_from(live)
     for table in projection.data_tables:
         async for ours, theirs in _unequal(live.connection, table, live.schema, rebuilt.schema):
-            if ours and await _pushed_out(table, ours, theirs, live, position, log):
+            if (
+                await _pushed_out(table, ours, theirs, live, position, log)
+                if ours
+                else table is projection.rejected and theirs["seq"] < rejections_from
+            ):
                 verdict.left_aside += 1
                 continue
             verdict.total += 1
             if len(verdict.differences) < MAX_LISTED:
                 verdict.differences.append(_describe(table, ours, theirs))
     return verdict
+
+
+async def _rejections_from(live: Store) -> int:
+    """Only the latest rejected samples stay listed, and a rebuild may find room for older ones."""
+    if not live.projection.stream.samples_per_subject:
+        return 0
+    oldest = select(func.min(live.projection.rejected.c.seq))
+    return (await live.writer.execute(oldest)).scalar() or 0
 
 
 async def _unequal(
@@ -74,7 +87,10 @@ async def _pushed_out(
     if table is live.projection.rejected:  # whose subjects are cut and escaped to be shown
         return not await log.holds(stream, ours["seq"])
     oldest = await log.next_on(stream, ours["subject"], after=0) if ours["subject"] else None
-    return oldest is not None and oldest.seq > ours["seq"]
+    if oldest is None:  # all of the subject's were removed, unless it never had this one
+        prefixes = tuple(subject.removesuffix(">") for subject in stream.subjects)
+        return ours["subject"].startswith(prefixes) and not await log.holds(stream, ours["seq"])
+    return bool(oldest.seq > ours["seq"])
 
 
 def _describe(

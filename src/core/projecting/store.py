@@ -12,11 +12,14 @@ from sqlalchemy.schema import BaseDDLElement, CreateIndex, CreateSchema, CreateT
 
 from ..errors import Invalid, UnknownEvent, printable
 from ..log.events import Message, Recorded, Stream
+from ..log.inputs import LARGE_BYTES
 from ..log.reader import Batch
 from ..log.selection import Pruned
 from .database import BadData, translated
 from .projection import Projection
 from .writer import Row, Writer, among
+
+MAX_REJECTED_SAMPLES = 10_000
 
 _MAX_SUBJECT_BYTES = 2000  # an index entry holds 2,704
 _YIELD_EVERY = 100
@@ -53,7 +56,10 @@ async def decode(stream: Stream, batch: Batch) -> Decoded:
         if count % _YIELD_EVERY == 0:
             await asyncio.sleep(0)  # let requests, and the commit before this one, go on
         try:
-            decoded.events.append(stream.read(message))
+            if len(message.data) > LARGE_BYTES and stream.written_by_bots:
+                decoded.events.append(await asyncio.to_thread(stream.read, message))
+            else:
+                decoded.events.append(stream.read(message))
         except Invalid as error:
             decoded.rejected.append(_rejection(message, str(error)))
         except UnknownEvent as unknown:
@@ -184,3 +190,6 @@ class Store:
             aged = select(table.c.seq, age.label("age")).where(subjects).subquery()
             too_old = select(aged.c.seq).where(aged.c.age > keep)
             await self.writer.execute(table.delete().where(table.c.seq.in_(too_old)))
+            newest = select(table.c.seq).order_by(table.c.seq.desc())
+            surplus = newest.offset(MAX_REJECTED_SAMPLES).limit(1).scalar_subquery()
+            await self.writer.execute(table.delete().where(table.c.seq <= surplus))

@@ -34,7 +34,7 @@ class Reporters(Follower):
     def of(self, bot_id: str) -> Reporter | None:
         """None for a bot that does not exist."""
         bot, last = self._bots.of(bot_id), self._last.get(bot_id)
-        if last and (bot.seen or bot.is_news(last[1].at)):
+        if last and self._bots.counts(bot, last[1].at):
             return Reporter(bot_id, bot, *last)
         return Reporter(bot_id, bot, None, None) if bot.known else None
 

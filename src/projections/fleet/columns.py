@@ -30,11 +30,12 @@ from .tables import bots, latest
 
 @dataclass(frozen=True)
 class Moment:
-    """The parameters on which silence depends. By default nothing is overdue."""
+    """What a query takes from the present. By default nothing is overdue, and there is room."""
 
     now: datetime = LONG_AGO
     stale_before: datetime = LONG_AGO
     cron_cutoffs: dict[str | None, str] = field(default_factory=dict)
+    room_since: datetime = LONG_AGO
 
 
 def _word(text: str) -> ColumnElement[str]:
@@ -42,7 +43,8 @@ def _word(text: str) -> ColumnElement[str]:
 
 
 _sample_is_newer = latest.c.last_seen > func.coalesce(bots.c.heard_until, _word("-infinity"))
-listed = or_(bots.c.known, _sample_is_newer)
+_had_room = latest.c.last_seen > bindparam("room_since", LONG_AGO, type_=Time)
+listed = or_(bots.c.known, and_(_sample_is_newer, _had_room))
 _both = bots.join(latest, bots.c.bot_id == latest.c.bot_id, full=True)
 _is_managed = managed.c.bot_id == bots.c.bot_id
 everything = _both.outerjoin(managed, _is_managed)
@@ -51,6 +53,12 @@ everything = _both.outerjoin(managed, _is_managed)
 def heard(column: str) -> ColumnElement[Any]:
     """A field of the last good heartbeat: the sample's, or the one that a lasting event carries."""
     return case((_sample_is_newer, latest.c[column]), else_=bots.c[column])
+
+
+# A lasting event leaves out large metadata, so here the sample of the same heartbeat wins.
+metadata = case(
+    (latest.c.last_seen == bots.c.last_seen, latest.c.metadata), else_=heard("metadata")
+)
 
 
 def _first(*choices: ColumnElement[Any]) -> ColumnElement[str]:

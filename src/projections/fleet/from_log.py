@@ -27,7 +27,7 @@ async def all_bots(
     found = []
     for bot_id in sorted({*samples, *bots.ids()}):
         bot, sample = bots.of(bot_id), samples.get(bot_id)
-        if sample and (bot.is_news(sample.at) or (bot.seen and bot.heard_until == sample.at)):
+        if sample and bots.counts(bot, sample.at) and sample.at >= (bot.heard_until or sample.at):
             newest: Sighting | None = sample
         elif bot.known:
             newest = await recorded_sighting(log, bot)

@@ -32,6 +32,7 @@ from .columns import (
     heard,
     joined,
     listed,
+    metadata,
     scheduled,
     started_at,
     urgency,
@@ -122,7 +123,7 @@ _one_bot = (
         heard("run_id").label("run_id"),
         heard("runtime_mode").label("reported_mode"),
         heard("timestamp").label("bot_time"),
-        heard("metadata").label("metadata"),
+        metadata.label("metadata"),
     )
     .select_from(joined(_wanted))
     .where(listed)
@@ -141,7 +142,8 @@ async def find_bot(views: Views, bot_id: str, moment: Moment) -> Bot | None:
 async def unrecorded_heartbeat(views: Views, registry: BotRegistry, bot_id: str) -> datetime | None:
     """When a bot was heard from, if it is so new that only its samples know it."""
     bot, _ = await registry.load(bot_subject(bot_id))
-    found = None if bot.known else await find_bot(views, bot_id, Moment())
+    moment = Moment(room_since=registry.room_since)
+    found = None if bot.known else await find_bot(views, bot_id, moment)
     return found.last_seen if found else None
 
 

@@ -1,5 +1,6 @@
 """Every bot's state, kept in memory."""
 
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -9,7 +10,7 @@ from ...core.log.log import Log
 from ...core.log.sealing import digest
 from ...core.projecting.memory import Memory
 from ...events import fleet
-from .schedules import NEVER, cron_key, last_due, next_due
+from .schedules import LONG_AGO, NEVER, cron_key, last_due, next_due
 from .state import BotState, evolve
 
 
@@ -17,8 +18,12 @@ class BotRegistry(Memory[BotState]):
     stream = fleet.FLEET
     initial = BotState()
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: Log, max_bots: int = sys.maxsize) -> None:
         super().__init__(log)
+        self.max_bots = max_bots
+        self.count = 0
+        self._room_made_at = LONG_AGO
+        self.muted: set[str] = set()
         self.stale: set[str] = set()
         self.failing: set[str] = set()
         self.scheduled: set[str] = set()
@@ -28,7 +33,11 @@ class BotRegistry(Memory[BotState]):
 
     def evolve(self, state: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
         changed = evolve(state, recorded)
+        if state.known and not changed.known and self.count == self.max_bots:
+            self._room_made_at = recorded.time
+        self.count += changed.known - state.known
         for bot_ids, belongs in (
+            (self.muted, changed.muted),
             (self.stale, changed.stale),
             (self.failing, changed.failure or changed.instability),
             (self.scheduled, changed.schedule),
@@ -45,8 +54,25 @@ class BotRegistry(Memory[BotState]):
 
     def clear(self) -> None:
         super().clear()
-        for held in (self.stale, self.failing, self.scheduled, self._crons, self._owners):
+        self.count, self._room_made_at = 0, LONG_AGO
+        for held in (self.muted, self.stale, self.failing, self.scheduled):
             held.clear()
+        self._crons.clear()
+        self._owners.clear()
+
+    @property
+    def room(self) -> int:
+        """For how many more bots."""
+        return max(0, self.max_bots - self.count)
+
+    @property
+    def room_since(self) -> datetime:
+        """Only a heartbeat after this makes a new bot. The fleet was full for an earlier one."""
+        return self._room_made_at if self.room else NEVER
+
+    def counts(self, bot: BotState, at: datetime) -> bool:
+        """Whether a heartbeat received then is one of a bot that exists, or that it makes."""
+        return bot.seen or (bot.is_news(at) and (bot.known or at > self.room_since))
 
     def of(self, bot_id: str) -> BotState:
         """As far as the log has been read, without asking it for more."""

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from ...core.log.events import Recorded
 from ...events import fleet
+from .schedules import LONG_AGO, NEVER
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +29,9 @@ class Fault:
 NO_RUNS = fleet.Runs()
 SAME_RUN = timedelta(minutes=10)
 """A process that runs again this soon after saying STOPPED never did stop."""
+EVENT_BURST = 50
+EVENT_INTERVAL = timedelta(seconds=30)
+"""A bot's allowance: so many events at once, and then one for each such interval."""
 _BEGINNINGS = (fleet.BotFirstSeen, fleet.BotStarted, fleet.BotRecovered, fleet.BotRestarted)
 
 
@@ -69,6 +73,15 @@ class BotState:
     suspended_at: datetime | None = None
     excused: bool = False
     """Whether it ceased to be stale because its deadline changed, and has not been heard since."""
+    first_seen_at: datetime | None = None
+    abridged: bool = False
+    """Whether the latest event that carries a heartbeat lacks its metadata."""
+    observed_at: datetime = LONG_AGO
+    """When that event was stored."""
+    garbled_at: datetime | None = None
+    """When an event last kept a heartbeat whole because of garbage."""
+    noisy_until: datetime = LONG_AGO
+    """When its allowance has room for another event."""
 
     @property
     def has_stopped(self) -> bool:
@@ -86,11 +99,22 @@ class BotState:
         """Whether a heartbeat received then is newer than all that is recorded."""
         return self.heard_until is None or at > self.heard_until
 
+    def is_seen_once(self, heard_at: datetime | None) -> bool:
+        """Whether one heartbeat, at `heard_at`, is all there is to it: no admin has set it up."""
+        set_up = self.registered or self.keys or self.schedule
+        return not set_up and heard_at is not None and heard_at == (self.first_seen_at or heard_at)
+
+    def seniority(self, heard_at: datetime | None = None) -> tuple[bool, datetime]:
+        """Sorts long-known bots first, and those seen once last."""
+        if not self.known:
+            return True, NEVER
+        return self.is_seen_once(heard_at or self.heard_until), self.first_seen_at or LONG_AGO
+
 
 def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
     match event := recorded.event:
         case fleet.BotObserved():
-            return _observed(bot, event, recorded.seq)
+            return _observed(bot, event, recorded.seq, recorded.time)
         case fleet.BotNeverReported():
             return replace(bot, stale=True)
         case fleet.BotScheduled(schedule=schedule):
@@ -134,7 +158,7 @@ def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
     return bot
 
 
-def _observed(bot: BotState, event: fleet.BotObserved, seq: int) -> BotState:
+def _observed(bot: BotState, event: fleet.BotObserved, seq: int, time: datetime) -> BotState:
     heartbeat, at, runs = event.last.heartbeat, event.last.at, event.runs or bot.runs
     failure = bot.failure if heartbeat.condition == "failing" or heartbeat.ping == "start" else None
     failures, instability = bot.failures, bot.instability
@@ -146,13 +170,20 @@ def _observed(bot: BotState, event: fleet.BotObserved, seq: int) -> BotState:
             instability = Fault(event.kind, event.reason, at)
         case fleet.BotStable():
             instability = None
+    kept_whole = isinstance(event, fleet.BotGarbled) and not event.last.abridged
     begins = isinstance(event, _BEGINNINGS) and not _goes_on(bot, event.last)
     begins |= bot.crashed and not heartbeat.crashed
     stops = heartbeat.stopped and not runs.outlived and not bot.has_stopped
+    noisy_until = max(bot.noisy_until, time - EVENT_BURST * EVENT_INTERVAL) + EVENT_INTERVAL
     return replace(
         bot,
         known=True,
         seen=True,
+        first_seen_at=bot.first_seen_at or at,
+        abridged=bool(event.last.abridged),
+        observed_at=time,
+        garbled_at=at if kept_whole else bot.garbled_at,
+        noisy_until=min(noisy_until, time + EVENT_INTERVAL),
         excused=False,
         stale=isinstance(event, fleet.BotWentStale),
         stopped=heartbeat.stopped,

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, field_validator, model_validator
+from pydantic import Field
 from pydantic_core import to_json
 
 from ...core.errors import Conflict, Invalid, NotFound
@@ -16,19 +16,19 @@ from ...core.log.inputs import AS_UPPER, Instant
 from ...core.log.sealing import digest
 from ...events import commands as events
 from ...events.commands import CommandIssued, CommandType, FleetCommandIssued, Target
-from ...events.fleet import BotId, SmallObject
+from ...events.fleet import SmallObject
 from ...projections.commands.fleet_state import FleetCommandState, Part
 from ...projections.commands.names import Reporter, living
 from ...projections.fleet.answers import BotHealth, BotSelection
 from ...projections.fleet.health import Heard
 from ...projections.fleet.state import BotState
+from ..fleet.choosing import BotChoice, named
 from .commands import DEFAULT_LIFE, CommandId, require_future
 
 MAX_PAYLOADS_BYTES = 64 * 1024 * 1024
 """Each bot's command has a copy of the payload."""
 
 _TARGETS_BYTES = 128 * 1024
-_NAMED = 10
 
 
 class NoSuchFleetCommand(NotFound):
@@ -36,54 +36,13 @@ class NoSuchFleetCommand(NotFound):
         super().__init__("Fleet command not found")
 
 
-class FleetFilter(BotSelection):
-    """The filters of `GET /api/v1/bots`. Give at least one."""
-
-    model_config = ConfigDict(extra="forbid")
-
-    @field_validator("exchange", "symbol", "q")
-    @classmethod
-    def _not_blank(cls, text: str | None) -> str | None:
-        if text is not None and not text.strip():
-            raise ValueError("must not be blank")
-        return text
-
-    @model_validator(mode="after")
-    def _not_empty(self) -> Self:
-        if not self.model_dump(exclude_none=True):
-            raise ValueError("must not be empty: for the whole fleet, give `all: true` instead")
-        return self
-
-
-class NewFleetCommand(BaseModel):
+class NewFleetCommand(BotChoice):
     """Choose the bots by exactly one of `all`, `bot_ids` and `filter`."""
-
-    model_config = ConfigDict(extra="forbid")  # or `all` would win over a misspelt `filter`
 
     id: CommandId | None = Field(None, description="Give one, and a retry cannot double it")
     command_type: Annotated[CommandType, AS_UPPER]
     payload: SmallObject | None = None
     expires_at: Instant | None = Field(None, description="Default: five minutes after its issue")
-    all: StrictBool | None = Field(None, description="True for the whole fleet")
-    bot_ids: Annotated[list[BotId], Field(min_length=1)] | None = None
-    filter: FleetFilter | None = None
-
-    @field_validator("all")
-    @classmethod
-    def _only_true(cls, given: bool | None) -> bool | None:
-        if given is False:
-            raise ValueError("must be true, or left out")
-        return given
-
-    @model_validator(mode="after")
-    def _one_choice(self) -> Self:
-        if [self.all, self.bot_ids, self.filter].count(None) != 2:
-            raise ValueError("Give exactly one of all, bot_ids and filter")
-        return self
-
-    @property
-    def chosen_by(self) -> Literal["all", "bot_ids", "filter"]:
-        return "all" if self.all else "bot_ids" if self.bot_ids else "filter"
 
     @property
     def fingerprint(self) -> str:
@@ -125,7 +84,7 @@ def issue(
         return []
     require_future(expires_at := wanted.expires_at or now + DEFAULT_LIFE, now)
     if wanted.bot_ids:
-        chosen = kept = _named(fleet, wanted.bot_ids)
+        chosen = kept = named(fleet.bots, wanted.bot_ids)
     else:
         chosen = [bot for bot in fleet.bots if not wanted.filter or matches(bot, wanted.filter)]
         kept = [bot for bot in chosen if not _is_skipped(wanted.command_type, bot, fleet)]
@@ -152,14 +111,6 @@ def issue(
         for some in _by_message(_targets(kept, fleet, now))
     ]
     return [*addressed, issued]
-
-
-def _named(fleet: Fleet, bot_ids: Sequence[str]) -> list[BotHealth]:
-    wanted = set(bot_ids)
-    if unknown := sorted(wanted - {bot.bot_id for bot in fleet.bots}):
-        more = f" and {len(unknown) - _NAMED} more" if len(unknown) > _NAMED else ""
-        raise NotFound(f"bot_ids: no such bot: {', '.join(unknown[:_NAMED])}{more}")
-    return [bot for bot in fleet.bots if bot.bot_id in wanted]
 
 
 def _is_skipped(command_type: CommandType, bot: BotHealth, fleet: Fleet) -> bool:

@@ -10,6 +10,7 @@ from ...core.log.sealing import digest
 from ...events import fleet
 from ...events.fleet import Label
 from ...projections.fleet.state import BotState
+from ...projections.instances.state import Instance
 
 MAX_KEYS = 20
 
@@ -24,6 +25,11 @@ class Naming(BaseModel):
 class NoSuchBot(NotFound):
     def __init__(self) -> None:
         super().__init__("Bot not found")
+
+
+class IsManaged(Conflict):
+    def __init__(self, instance: Instance, which: str = "This bot") -> None:
+        super().__init__(f"{which} is the managed instance {instance.id}: delete that instead")
 
 
 def register(bot: BotState, bot_id: str, naming: Naming) -> list[Event]:

@@ -11,10 +11,12 @@ from ...projections.fleet.health import Heard
 from ...projections.fleet.schedules import LONG_AGO
 from ...projections.fleet.state import BotState, awaits_finish
 from ...projections.instances.state import Instance
+from . import allowance
 from . import runs as run_rules
 
 _LONGEST_BENEFIT = timedelta(hours=1)
 """How long a run that may have been missed goes untold, while the next is waited for."""
+_LONGEST_LAST_CHANCE = timedelta(seconds=5)
 
 
 def observe(
@@ -23,16 +25,37 @@ def observe(
     *,
     restart_requested_at: datetime = LONG_AGO,
     upgraded_at: datetime = LONG_AGO,
+    stop_missed_at: datetime = LONG_AGO,
+    now: datetime | None = None,
 ) -> list[BotObserved]:
-    """For most heartbeats, nothing. One from before an upgrade shows no failure."""
+    """For most heartbeats, nothing. One from before an upgrade shows no failure.
+
+    What a noisy bot changes may have to wait: ask again about its last heartbeat, with `now`.
+    If a STOPPED was passed over meanwhile, `stop_missed_at` spares that run being called killed.
+    """
     if not bot.is_news(last.at):
         return []
+    events = _changes(bot, last, restart_requested_at, upgraded_at, stop_missed_at)
+    if not (events and allowance.allows(bot, last, events, now or last.at)):
+        return []
+    if (kept := allowance.abridged(last)) is last:
+        return events
+    return [event.model_copy(update={"last": kept}) for event in events]
+
+
+def _changes(
+    bot: BotState,
+    last: Sighting,
+    restart_requested_at: datetime,
+    upgraded_at: datetime,
+    stop_missed_at: datetime,
+) -> list[BotObserved]:
     events = _transitions(bot, last)
     if last.at <= upgraded_at:
         return events
     if bot.heard_until and bot.heard_until < restart_requested_at:
         bot = replace(bot, failure=None)  # so that failing again is a new failure
-    runs = run_rules.after(bot, last, restart_requested_at)
+    runs = run_rules.after(bot, last, max(restart_requested_at, stop_missed_at))
     if not bot.duplicated:
         events += _changes_of_run(bot, last, runs, events)
     events += run_rules.stability(bot, last, runs, restart_requested_at, quiet=not events)
@@ -103,12 +126,19 @@ def stale_at(
     return (next_chance if next_chance - since <= _LONGEST_BENEFIT else since) + grace
 
 
+def last_chance(bot: BotState, stale_after: timedelta) -> timedelta:
+    """How long a late bot is listened to at least, in case the log is what is late."""
+    if schedule := bot.schedule:
+        stale_after = timedelta(seconds=(schedule.every_seconds or 0) + schedule.grace_seconds)
+    return min(stale_after / 2, _LONGEST_LAST_CHANCE)
+
+
 def mark_stale(bot: BotState, last: Sighting, *, expected: bool = False) -> list[Event]:
     """A stopped bot may be silent, unless it is `expected` back."""
     superseded = bot.heard_until is not None and bot.heard_until > last.at
     if not bot.seen or bot.stale or superseded or (bot.stopped and not expected):
         return []
-    return [fleet.BotWentStale(bot_id=last.heartbeat.bot_id, last=last)]
+    return [fleet.BotWentStale(bot_id=last.heartbeat.bot_id, last=allowance.abridged(last))]
 
 
 def mark_never_reported(bot: BotState, bot_id: str) -> list[Event]:
@@ -118,6 +148,23 @@ def mark_never_reported(bot: BotState, bot_id: str) -> list[Event]:
 
 def preserve(bot: BotState, last: Sighting) -> list[Event]:
     """Keep a heartbeat that garbage is pushing out, so that a rebuild gives the same answers."""
-    if not bot.is_news(last.at):
+    if allowance.is_noisy(bot, last.at):
         return []
-    return [*_transitions(bot, last)] or [fleet.BotGarbled(bot_id=last.heartbeat.bot_id, last=last)]
+    kept = allowance.abridged(last)
+    whole = bot.garbled_at is None or last.at >= bot.garbled_at + allowance.WHOLE_INTERVAL
+    garbled = fleet.BotGarbled(bot_id=last.heartbeat.bot_id, last=last if whole else kept)
+    if not bot.is_news(last.at):
+        return (
+            [garbled]
+            if whole and bot.abridged and bot.heard_until == last.at and not bot.stale
+            else []
+        )
+    events: list[Event] = [*_transitions(bot, kept)]
+    return [*events, garbled] if not events or (whole and kept.abridged) else events
+
+
+def keep_sample(bot: BotState, last: Sighting) -> list[Event]:
+    """The same for one that has been observed, and is about to be removed to make room."""
+    if bot.stale or not (bot.seen and bot.is_news(last.at)) or allowance.is_noisy(bot, last.at):
+        return []
+    return [fleet.BotSampleKept(bot_id=last.heartbeat.bot_id, last=allowance.abridged(last))]

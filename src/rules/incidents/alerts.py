@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import Any
 
 from ...core.errors import printable
 from ...core.log.events import Event
@@ -41,7 +42,6 @@ class Unsent:
     def of(cls, state: OpenIncidents, muted: Callable[[str], bool]) -> "Unsent":
         unseen = [incident for incident in state.unresolved.values() if not incident.acknowledged]
         audible = [incident for incident in unseen if not muted(incident.opened.bot_id)]
-        audible.sort(key=lambda incident: incident.opened.kind != "platform")  # so it is named
         return cls(
             [incident for incident in audible if not incident.told_at],
             [incident for incident in audible if incident.told_at],
@@ -62,14 +62,26 @@ class Unsent:
 
 
 def compose(
-    state: OpenIncidents, muted: Callable[[str], bool], policy: Policy, now: datetime
+    state: OpenIncidents,
+    muted: Callable[[str], bool],
+    policy: Policy,
+    now: datetime,
+    seniority: Callable[[str], Any] = lambda bot_id: 0,
 ) -> list[Event]:
+    """Only the first few are named: botplane's own troubles, and then bots by `seniority`."""
+
+    def first(incidents: list[IncidentState]) -> list[IncidentState]:
+        return sorted(
+            incidents,
+            key=lambda each: (each.opened.kind != "platform", seniority(each.opened.bot_id)),
+        )[:_MAX_INCIDENTS]
+
     unsent = Unsent.of(state, muted)
     if (due := unsent.due(policy)) is None or due > now:
         return []
     remind = (due := unsent.reminder_due(policy)) is not None and due <= now
-    opened, recovered = unsent.opened[:_MAX_INCIDENTS], unsent.recovered[:_MAX_INCIDENTS]
-    reminded = unsent.standing[:_MAX_INCIDENTS] if remind else []
+    opened, recovered = first(unsent.opened), first(unsent.recovered)
+    reminded = first(unsent.standing) if remind else []
     sections = {
         "new": [incident.opened.summary for incident in opened],
         "still open": [incident.opened.summary for incident in reminded],

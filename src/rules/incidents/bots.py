@@ -55,6 +55,28 @@ def examine(suspect: Suspect, stale_after: timedelta, now: datetime) -> Findings
     return {(kind, suspect.id): finding for kind, finding in found.items()}
 
 
+def is_settled(findings: Findings, open_kinds: Set[Kind]) -> bool:
+    """Whether a bot's findings call for no event, and none of them waits for time to pass."""
+    return None not in findings.values() and not calls_for_change(findings, open_kinds)
+
+
+def calls_for_change(findings: Findings, open_kinds: Set[Kind]) -> bool:
+    return any(
+        isinstance(finding, Resolved if kind in open_kinds else Firing)
+        for (kind, _), finding in findings.items()
+    )
+
+
+def capacity(bots: int, most: int) -> Findings:
+    if bots < most:
+        return {("platform", "max bots"): Resolved("The fleet has room for new bots again")}
+    summary = (
+        f"The fleet has reached BOTPLANE_MAX_BOTS ({most}), so the heartbeats of new bots are "
+        "refused. Delete bots, or raise the limit"
+    )
+    return {("platform", "max bots"): Firing("", summary)}
+
+
 def _put_to_rest(suspect: Suspect) -> Resolved | None:
     if not suspect.bot.known:
         return Resolved(f"{suspect.id} was deleted")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .options import AsJson, DataDir
+from .options import AsJson, DataDir, only
 
 app = typer.Typer()
 
@@ -44,8 +44,8 @@ def send(
     from .server import connect, given
 
     texts = {"health": health, "state": state, "exchange": exchange, "symbol": symbol}
-    filters: dict[str, Any] = {name: _only(name, values) for name, values in texts.items()}
-    filters = given(filters | {"degraded": degraded or None, "q": _only("search", search)})
+    filters: dict[str, Any] = {name: only(name, values) for name, values in texts.items()}
+    filters = given(filters | {"degraded": degraded or None, "q": only("search", search)})
     choice = given({"all": everyone or None, "bot_ids": bot or None, "filter": filters or None})
     if len(choice) != 1:
         raise typer.BadParameter("Give exactly one of --all, --bot and filters such as --exchange")
@@ -57,13 +57,6 @@ def send(
     with connect(data_dir, demo_may_stand_in=False) as server:
         status = sending.send(server, request, wait=wait, timeout=timeout, as_json=as_json)
     raise typer.Exit(status)
-
-
-def _only(option: str, values: list[str] | None) -> str | None:
-    """If the last were taken, the bots of the others would be left out without a word."""
-    if values and len(values) > 1:
-        raise typer.BadParameter("can be given only once", param_hint=f"--{option}")
-    return values[0] if values else None
 
 
 def _object(text: str) -> dict[str, Any]:

@@ -1,5 +1,5 @@
 """The fleet contract, and what is added to it."""
 
-from . import bots, pings, schedules
+from . import bots, deleting, pings, schedules
 
-MODULES = (bots.routes, schedules.routes, pings.routes)
+MODULES = (bots.routes, deleting.routes, schedules.routes, pings.routes)

@@ -2,7 +2,6 @@
 
 from pydantic import BaseModel, Field
 
-from ....core.errors import Conflict
 from ....core.log.inputs import Instant
 from ....core.projecting import journal
 from ....core.projecting.journal import Entry
@@ -27,6 +26,7 @@ from ...endpoint import Accepted, Page, Paging, Routes
 from ...errors import HttpError
 from ...plane import Plane
 from ..instances.context import InstancesContext
+from .admission import FULL, Admission
 from .context import FleetContext
 
 routes = Routes("Fleet")
@@ -35,11 +35,12 @@ STORED = {202: "Stored, but not yet visible"}
 MISSING = {404: "No such bot"}
 
 
-@routes("POST", "/ingest/heartbeat", access=INGEST, status=202, quiet=True)
+@routes("POST", "/ingest/heartbeat", access=INGEST, status=202, also=FULL, quiet=True)
 async def accept_heartbeat(plane: Plane, principal: Principal, body: Heartbeat) -> Accepted:
     """Store a heartbeat. The answer comes once it is on disk."""
     if not principal.speaks_for(body.bot_id):
         raise HttpError(403, "This key belongs to another bot")
+    await plane[Admission].require_room(body.bot_id)
     await plane.log.publish(heartbeat_subject(body.bot_id), body.encode())
     return Accepted()
 
@@ -113,7 +114,7 @@ async def register_bot(plane: Plane, bot_id: BotId, body: rules.Naming) -> Bot:
 async def delete_bot(plane: Plane, bot_id: BotId) -> None:
     """Delete a bot and revoke its keys. A newer heartbeat brings it back."""
     if instance := (await plane[InstancesContext].registry.current()).named(bot_id):
-        raise Conflict(f"This bot is the managed instance {instance.id}: delete that instead")
+        raise rules.IsManaged(instance)
     heard_at = await queries.unrecorded_heartbeat(plane.views, plane[BotRegistry], bot_id)
     head = await plane.log.head(HEARTBEATS)
     until = head.last_time if head.messages else None

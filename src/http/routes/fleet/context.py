@@ -17,4 +17,6 @@ class FleetContext:
 
     def moment(self) -> Moment:
         now = datetime.now(UTC)
-        return Moment(now, now - self.stale_after, self.bots.cron_cutoffs(now))
+        return Moment(
+            now, now - self.stale_after, self.bots.cron_cutoffs(now), self.bots.room_since
+        )

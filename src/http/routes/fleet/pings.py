@@ -15,13 +15,19 @@ from ....events.fleet import MAX_MESSAGE_BYTES, PING, BotId, Heartbeat, heartbea
 from ...access import PING_TOKEN
 from ...endpoint import Routes
 from ...plane import Plane
+from .admission import FULL, Admission
 
 routes = Routes("Pings")
 
 PATH = "/ping/{token}/{bot_id}"
 _READ_BYTES = 8 * MAX_MESSAGE_BYTES  # so that a secret is masked before the cut goes through it
 _BODY_SECONDS = 10
-_HOW: dict[str, Any] = {"access": PING_TOKEN, "media_type": "text/plain", "quiet": True}
+_HOW: dict[str, Any] = {
+    "access": PING_TOKEN,
+    "media_type": "text/plain",
+    "also": FULL,
+    "quiet": True,
+}
 
 
 def _outcome(text: str) -> str:
@@ -58,6 +64,7 @@ async def ping_outcome(
         message=mask(await _start_of_body(request), [token]),
         ping=outcome,
     )
+    await plane[Admission].require_room(bot_id)
     await plane.log.publish(heartbeat_subject(bot_id), heartbeat.encode())
     return PlainTextResponse("OK", headers={"Cache-Control": "no-store"})
 
