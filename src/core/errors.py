@@ -60,6 +60,10 @@ class LogUnavailable(Unavailable):
         self.reason = reason
 
 
+class OutsideUnavailable(Unavailable):
+    """A system that is no part of botplane is away, such as Kubernetes."""
+
+
 class WriteConflict(Exception):
     """Another writer appended to the subject after its state was read."""
 

@@ -65,4 +65,5 @@ ACCESS = own_stream(
     "access",
     "Users, their roles, assignments and sessions",
     [UserAdded, UserRemoved, RoleChanged, PasswordChanged, InstancesAssigned, LoggedIn, LoggedOut],
+    closes_if_damaged=True,
 )

@@ -73,6 +73,7 @@ ACCOUNTS = own_stream(
     "accounts",
     "Broker accounts, and which bots trade them",
     [AccountSaved, AccountDeleted, SubscriptionSaved, SubscriptionDeleted],
+    closes_if_damaged=True,
 )
 
 
@@ -106,4 +107,5 @@ STATES = replace(
         "states", "What bots have saved, to go on from after a restart", [StatesSaved, StatesPruned]
     ),
     removals="botplane.states.log.pruned",  # a bot's id is always one token
+    closes_if_damaged=True,
 )

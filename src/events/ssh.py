@@ -9,8 +9,9 @@ from typing import Literal
 
 from pydantic import Field
 
-from ..core.log.events import Event, Value, own_stream
+from ..core.log.events import Event, Value, added, own_stream
 from ..core.log.inputs import Instant
+from ..core.log.ranges import Range, Ranges
 from ..core.log.sealing import Sealed
 
 AUDIT_PREFIX = "botplane.ssh.audit."
@@ -127,25 +128,34 @@ class AuditPurged(Event, name="ssh.audit_purged"):
 
     through: int
     username: str
+    entries: tuple[Range, ...] | None = added("Their sequences, which tell them from a loss")
+
+    @property
+    def removes(self) -> Ranges:
+        return Ranges([(1, self.through)] if self.entries is None else self.entries)
 
     @property
     def erases(self) -> tuple[str, int]:
         return AUDIT_PREFIX, self.through
 
 
-SSH = own_stream(
-    "ssh",
-    "Each instance's SSH keys and settings, and the audit trail",
-    [
-        KeyAdded,
-        KeyActivated,
-        KeyDropped,
-        TargetSet,
-        HostKeyPinned,
-        AllowedIpsSet,
-        Audited,
-        AuditPurged,
-    ],
+SSH = replace(
+    own_stream(
+        "ssh",
+        "Each instance's SSH keys and settings, and the audit trail",
+        [
+            KeyAdded,
+            KeyActivated,
+            KeyDropped,
+            TargetSet,
+            HostKeyPinned,
+            AllowedIpsSet,
+            Audited,
+            AuditPurged,
+        ],
+    ),
+    removals=PURGES,
+    closes_if_damaged=True,
 )
 
 

@@ -50,6 +50,7 @@ class DataFolder:
         self.postgres = self.path / "postgres"
         self.instances = self.path / "instances"
         self.secrets_file = self.path / "secrets.json"
+        self.marks_file = self.path / "marks.json"
         self._lock_file = self.path / "botplane.lock"
         self._listening_file = self.path / "botplane.json"
         self._demo_file = self.path / "demo.json"
@@ -123,6 +124,9 @@ class DataFolder:
 
     def keep(self, secrets: dict[str, str]) -> None:
         self._write(self.secrets_file, secrets)
+
+    def keep_marks(self, marks: object) -> None:
+        self._write(self.marks_file, marks)
 
     def announce(self, listening: Listening) -> None:
         self._write(self._listening_file, asdict(listening))

@@ -1,14 +1,17 @@
 """Background work that is started again whenever it fails."""
 
 import asyncio
+import math
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 
 import structlog
 from prometheus_client import CollectorRegistry, Counter
 
-from ..core.errors import Unavailable, UnknownEvent
+from ..core.errors import OutsideUnavailable, Unavailable, UnknownEvent
+from ..core.log.damage import Damaged
 from .errors import CannotRun
 
 logger = structlog.get_logger()
@@ -22,6 +25,27 @@ _STEADY_SECONDS = 10
 _RECOVERED_SECONDS = 5
 
 
+@dataclass(eq=False)
+class _Streak:
+    """A service's latest failures in a row."""
+
+    error: Exception | None = None
+    since: float = 0
+    restarted_at: float = -math.inf
+    """When it was or will be started again."""
+    lasted: float = 0
+
+    def add(self, error: Exception, started: float, pause: float) -> None:
+        now = time.monotonic()
+        if self.error is None or now - started > _STEADY_SECONDS:
+            self.since = now
+        self.error, self.restarted_at, self.lasted = error, now + pause, now - started
+
+    def goes_on(self, now: float) -> bool:
+        """It is over once an attempt has outlasted the one before."""
+        return now < self.restarted_at + min(self.lasted, _STEADY_SECONDS) + 1
+
+
 class Services:
     def __init__(self, registry: CollectorRegistry | None = None) -> None:
         self._failures = Counter(
@@ -33,8 +57,8 @@ class Services:
         self._stopping = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
         self._last_steps: list[tuple[Work, float]] = []
-        self._failing: dict[str, tuple[Exception, float]] = {}
-        """Each one's latest failure, and when it was or will be started again."""
+        self._streaks: dict[_Streak, str] = {}
+        """Of each running service, with its name."""
 
     def start(self, name: str, work: Work) -> None:
         """`name` is the value of a metric's label, so it never changes once released."""
@@ -55,17 +79,36 @@ class Services:
 
     def failure(self, name: str) -> Exception | None:
         """Why a service failed, unless it has run for a few seconds since."""
-        error, restarted_at = self._failing.get(name, (None, 0))
-        return error if time.monotonic() < restarted_at + _RECOVERED_SECONDS else None
+        since = time.monotonic() - _RECOVERED_SECONDS
+        streaks = (streak for streak, its_name in self._streaks.items() if its_name == name)
+        return next((each.error for each in streaks if each.restarted_at > since), None)
+
+    def failing(self) -> dict[str, Exception]:
+        """The services that have done nothing but fail for a while, each with the latest cause.
+
+        Not those that wait for a damaged log or for an outside system, which are told of apart.
+        """
+        now = time.monotonic()
+        return {
+            name: streak.error
+            for streak, name in self._streaks.items()
+            if streak.error
+            and streak.goes_on(now)
+            and now - streak.since >= _STEADY_SECONDS
+            and not isinstance(streak.error, Damaged | OutsideUnavailable)
+        }
 
     def _task(self, name: str, work: Work, stopping: asyncio.Event) -> asyncio.Task[None]:
-        failures = self._failures.labels(name)
+        failures, streak = self._failures.labels(name), _Streak()
 
-        def failed(error: Exception, pause: float) -> None:
+        def failed(error: Exception, started: float, pause: float) -> None:
             failures.inc()
-            self._failing[name] = error, time.monotonic() + pause
+            streak.add(error, started, pause)
 
-        return asyncio.create_task(_persist(name, work, failed, stopping), name=name)
+        task = asyncio.create_task(_persist(name, work, failed, stopping), name=name)
+        self._streaks[streak] = name
+        task.add_done_callback(lambda _: self._streaks.pop(streak))
+        return task
 
     async def stop(self) -> None:
         try:
@@ -88,7 +131,10 @@ async def _stop(tasks: list[asyncio.Task[None]], stopping: asyncio.Event) -> Non
 
 
 async def _persist(
-    name: str, work: Work, failed: Callable[[Exception, float], None], stopping: asyncio.Event
+    name: str,
+    work: Work,
+    failed: Callable[[Exception, float, float], None],
+    stopping: asyncio.Event,
 ) -> None:
     """Run `work` until it returns, logging each kind of failure once while it repeats."""
     pause, reported = _FIRST_PAUSE, ""
@@ -108,5 +154,5 @@ async def _persist(
                 report = logger.warning if outage else logger.error
                 report("interrupted", service=name, reason=str(error), exc_info=not expected)
             pause = min(pause * 2, _OUTAGE_PAUSE if outage else _FAULT_PAUSE)
-            failed(error, pause)
+            failed(error, started, pause)
         await asyncio.sleep(pause)

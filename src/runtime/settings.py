@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+from datetime import timedelta
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -297,6 +298,12 @@ class Settings(BaseSettings):
             raise CannotRun("; ".join(named)) from None
         except (OSError, UnicodeError) as error:
             raise CannotRun(f"Cannot read .env: {error}") from None
+
+    @property
+    def relaxed_sync(self) -> timedelta | None:
+        if not (parts := re.fullmatch(r"(\d+)(\D+)", self.sync_interval)):
+            return None
+        return timedelta(seconds=int(parts[1]) * {"ms": 0.001, "s": 1, "m": 60}[parts[2]])
 
     @classmethod
     def variable(cls, field: str) -> str:

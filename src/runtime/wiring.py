@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from ..core.errors import LogUnavailable
 from ..core.log.leases import Leases
 from ..core.log.log import Log
+from ..core.log.marks import MARKS
 from ..core.log.runner import RuleRunner
 from ..core.log.sealing import Sealer
 from ..core.log.shared import SHARED
@@ -20,6 +21,7 @@ from ..http.credentials import Authenticator
 from ..http.metrics import HttpMetrics
 from ..http.plane import Plane
 from ..http.quotas import SharedCounters
+from ..http.system.health import BackgroundWork
 from . import keys, nats_options
 from .domain import Process, Role, close
 from .domains import DOMAINS, PROJECTIONS, STREAMS
@@ -70,6 +72,8 @@ async def assemble(
         stack.push_async_callback(process.services.stop)
 
         process.add(embedded or Folders())
+        process.add(database)
+        process.add(BackgroundWork(process.services.failing))
         build(process)
         if role != "worker":
             serve(process)
@@ -125,7 +129,7 @@ async def opened_log(settings: Settings) -> AsyncIterator[Log]:
     sealer = Sealer(reveal(settings.secret_key))
     log = Log(
         nats_options.urls(settings),
-        (*STREAMS, SHARED),
+        (*STREAMS, SHARED, MARKS),
         replicas=settings.stream_replicas,
         security=nats_options.security(settings),
         sealer=sealer,

@@ -52,6 +52,8 @@ MAY = {
     "GET /api/v1/incidents": ADMIN,
     "POST /api/v1/incidents/{incident_id}/ack": ADMIN,
     "POST /api/v1/alerts/test": ADMIN,
+    "POST /api/v1/log/check": ADMIN,
+    "POST /api/v1/log/accept-loss": ADMIN,
     "GET /api/v1/bots/{bot_id}/mute": ADMIN,
     "POST /api/v1/bots/{bot_id}/mute": ADMIN,
     "POST /api/v1/bots/{bot_id}/unmute": ADMIN,

@@ -11,6 +11,8 @@ from tests.generated.target import OPERATIONS, Target
 WRITES = [label for label in OPERATIONS if not label.startswith("GET") or "/ping/" in label]
 STORE_NOTHING = {
     "POST /api/v1/alerts/test",
+    "POST /api/v1/log/check",
+    "POST /api/v1/log/accept-loss",  # with a whole log: see test_damage.py
     "POST /api/v1/projections/{name}/rebuild",
     "POST /api/v1/projections/{name}/verify",
     "POST /api/v1/ssh-audit-logs/purge",  # with nothing old enough

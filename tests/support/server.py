@@ -14,10 +14,12 @@ from urllib.parse import quote
 import httpx
 import psutil
 
+from botplane.core.projecting.journal import journal_of
 from botplane.events.signals.models import PROVIDERS
+from botplane.runtime.domains import STREAMS
 
 from . import forks
-from .backends import copy_folder, fresh_folder
+from .backends import copy_folder, fresh_folder, sql
 from .forks import BOTPLANE
 from .once import made_once
 from .waiting import eventually
@@ -284,6 +286,12 @@ class Server:
         return places
 
 
+def forget_events(database_url, domain):
+    """Or the tables would show that the stream, which is then removed, is a loss."""
+    journal = journal_of(next(stream for stream in STREAMS if stream.domain == domain))
+    sql(database_url, f"TRUNCATE {journal.schema}.entries")
+
+
 def built_folder():
     """`fresh_folder` with empty streams and their tables. It has no event, user, key or token."""
 
@@ -294,11 +302,13 @@ def built_folder():
             wire = first.start().wire("botplane")
             first.settle()
             streams = wire.request("$JS.API.STREAM.LIST", {})["streams"]
+            forget_events(first.database_url, "access")
             assert first.stop()[0] == 0, first.output
         for stream in streams:
             (stored,) = folder.glob(f"log/jetstream/*/streams/{stream['config']['name']}")
-            if stream["state"]["last_seq"] or stored.name.startswith("KV_"):
+            if stream["state"]["last_seq"] or stored.name == "BOTPLANE_MARKS":
                 shutil.rmtree(stored)
+        (folder / "marks.json").unlink()
         shutil.copy(fresh_folder() / "secrets.json", folder)
 
     return made_once("built", fill)

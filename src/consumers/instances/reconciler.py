@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 import structlog
 
 from ...adapters.instances.orchestrator import VOLUMES, DesiredState, Orchestrator, is_outage
-from ...core.errors import Failed, Unavailable
+from ...core.errors import Failed, OutsideUnavailable, Unavailable
+from ...core.log.damage import Damaged
 from ...core.log.log import Log
 from ...core.log.runner import RuleRunner
 from ...core.log.sealing import CannotUnseal, Sealer
@@ -99,7 +100,7 @@ class Reconciler:
         try:
             await self.orchestrator.watch(changed)
         except Failed as failure:
-            raise Unavailable(failure.message) from None
+            raise OutsideUnavailable(failure.message) from None
 
     async def answer(self) -> None:
         """Answer `deliver_keys`, from whichever process it is called in."""
@@ -170,7 +171,12 @@ class Reconciler:
             raise
 
     async def _apply(self, state: Instances, instance: Instance) -> float:
-        await self.ssh.key_of(instance)
+        try:
+            await self.log.require_whole(INSTANCES)
+            await self.ssh.key_of(instance)
+        except Damaged:  # what is lost may have been a stop, so only stopping is safe
+            if instance.running:
+                raise
         desired = self._desired(state, instance)
         if not instance.accepted:
             key = desired.environment["BOTPLANE_API_KEY"]

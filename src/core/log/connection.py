@@ -267,6 +267,18 @@ class Connection:
                 for task in under_way:
                     task.cancel()
 
+    @asynccontextmanager
+    async def alone(self, subject: str, otherwise: Exception) -> AsyncIterator[None]:
+        """Raises `otherwise` if any process is within such a block for this subject."""
+
+        async def here(_: bytes) -> bytes:
+            return b"here"
+
+        if await self.ask(subject, b"", 10):
+            raise otherwise
+        async with self.answering(subject, here):
+            yield
+
     async def api(self, call: str, seconds: float = TIMEOUT, /, **arguments: Any) -> Json:
         body = json.dumps(arguments).encode() if arguments else b""
         return await self.request(f"$JS.API.{call}", body, seconds=seconds)

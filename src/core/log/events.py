@@ -140,6 +140,8 @@ class Stream:
     """The subject of the events that say what botplane `removes`. They stay for good."""
     gated: tuple[str, ...] = ()
     """Those of its subjects on which what agents store is bounded: see gates.py."""
+    closes_if_damaged: bool = False
+    """Whether acting on a part of it is unsafe, so that it is neither folded nor written."""
 
     @property
     def name(self) -> str:
@@ -156,7 +158,9 @@ class _Envelope(BaseModel):
     data: dict[str, Any]
 
 
-def own_stream(domain: str, description: str, events: Iterable[type[Event]]) -> Stream:
+def own_stream(
+    domain: str, description: str, events: Iterable[type[Event]], *, closes_if_damaged: bool = False
+) -> Stream:
     """A stream that only botplane writes, on the subjects `botplane.<domain>.>`."""
     types = {event.type_name: event for event in events}
     readers = {event.opening(): event.__pydantic_validator__ for event in types.values()}
@@ -187,7 +191,8 @@ def own_stream(domain: str, description: str, events: Iterable[type[Event]]) -> 
         except ValidationError as error:
             raise explain(error) from None
 
-    return Stream(domain, description, (f"botplane.{domain}.>",), tuple(types.values()), decode)
+    subjects, known = (f"botplane.{domain}.>",), tuple(types.values())
+    return Stream(domain, description, subjects, known, decode, closes_if_damaged=closes_if_damaged)
 
 
 def token(text: str) -> str:

@@ -1,6 +1,7 @@
 """The log: JetStream streams that botplane appends to and reads from."""
 
 import asyncio
+import copy
 import secrets
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping, Sequence
@@ -14,7 +15,16 @@ from ..errors import LogUnavailable, TooLarge, WriteConflict
 from . import gates
 from .actors import HEADER, ActorOf, Attribution
 from .connection import Connection, NatsRefused, NoAnswer, Security
-from .declaring import LONG_AGO, SETTLE_SECONDS, UPGRADED, declare, declare_if_settled, is_unsettled
+from .damage import Damaged, Integrity
+from .declaring import (
+    LONG_AGO,
+    SETTLE_SECONDS,
+    UPGRADED,
+    declare,
+    declare_if_settled,
+    is_being_rewritten,
+    is_unsettled,
+)
 from .events import Event, Message, Stream
 from .reader import BATCH_MESSAGES, Batch, Reader
 from .sealing import Sealer
@@ -22,13 +32,18 @@ from .sealing import Sealer
 T = TypeVar("T")
 
 ORIGIN = "botplane.origin"
-"""In a restored stream's metadata. Its replicas disagree about when it was created."""
+"""In the metadata of a stream that was restored or repaired, in place of its creation time."""
+
+BEGUN_ANEW = "botplane.begun_anew"
+"""Beside it: when it was last restored, or a loss was accepted. What it lacked then is no loss."""
 
 MAX_APPEND = 1000
 """The most events that NATS stores atomically."""
 
 _EXPECT = "Nats-Expected-Last-Subject-Sequence"
 _WRONG_LAST_SEQUENCE = (10071, 10164)
+_LONG_AGO = datetime.fromisoformat(LONG_AGO)
+_NEW_ORIGIN = "the stream has a new origin"
 _OPEN_BATCHES = 16  # NATS allows 50 per stream, among all writers
 
 
@@ -37,7 +52,7 @@ class Head:
     """Where a stream ended at one moment. Times are by NATS's clock."""
 
     origin: str
-    """Its creation, or restore. A position means nothing in a stream of another origin."""
+    """Its creation, restore or accepted loss. A position means nothing under another origin."""
     seq: int
     messages: int
     last_time: datetime
@@ -47,6 +62,9 @@ class Head:
     first_seq: int = 0
     size: int = 0
     """In bytes."""
+    begun_anew_at: datetime = _LONG_AGO
+    """See `BEGUN_ANEW`."""
+    being_rewritten: bool = False
 
     def holds(self, origin: str, position: int) -> bool:
         return origin == self.origin and position <= self.seq
@@ -70,8 +88,12 @@ class Log:
         self.replicas = replicas
         self._security = security
         self.streams = [stream for stream in streams if not stream.internal]
-        self._declared = streams
         self._gated = [(gates.prefixes(stream), stream) for stream in streams if stream.gated]
+        self.declared = streams
+        self.integrity = Integrity()
+        self._readers: dict[Stream, dict[Reader, str]] = {}
+        """The open ones, each with the origin that it reads."""
+        self._origins: dict[Stream, str] = {}
         self._urls = urls
         self._connection: Connection | None = None
         self._why_not = "not connected to NATS yet"
@@ -100,7 +122,7 @@ class Log:
     async def _try_to_connect(self, deadline: float) -> bool:
         connection = await Connection.open(self._urls, self._security)
         try:
-            for stream in self._declared:
+            for stream in self.declared:
                 await declare(connection, stream, self.replicas)
         except BaseException as error:
             lost = isinstance(error, LogUnavailable) and not connection.client.is_connected
@@ -139,7 +161,7 @@ class Log:
         """A stream that lacks a leader is waited for with the others already in use."""
         connection = await Connection.open(self._urls, self._security)
         try:
-            for stream in self._declared:
+            for stream in self.declared:
                 while not await declare_if_settled(connection, stream, self.replicas):
                     self._connection = connection
                     await asyncio.sleep(SETTLE_SECONDS)
@@ -163,6 +185,9 @@ class Log:
         Raises `WriteConflict` unless the subject's latest message is at `expect` (0 for none).
         A subject with a `*` stands for several: each event's `route` says which it goes to.
         """
+        loss = self.integrity.loss_at(subject) if expect else None
+        if loss and loss.holes and not await self.last_on(loss.stream, subject):
+            expect = 0  # NATS takes a subject whose latest message is unreadable for an empty one
         expectation = {_EXPECT: str(expect)}
         if "*" in subject:
             expectation[f"{_EXPECT}-Subject"] = subject
@@ -202,7 +227,9 @@ class Log:
             return await self._store(*batch[-1])
 
     def _headers(self, subject: str, body: bytes, for_nats: dict[str, str]) -> dict[str, str]:
-        """All the headers of a message. Raises `TooLarge` if it would not fit with them."""
+        """All the headers of a message. Raises if it would not fit with them, or may not go."""
+        if (loss := self.integrity.loss_at(subject)) and loss.stream.closes_if_damaged:
+            raise Damaged(loss)
         actor = self._attribution.header(subject, body)
         if len(body) > (room := self.connection.max_body - len(actor.get(HEADER, ""))):
             raise TooLarge(room)
@@ -228,8 +255,15 @@ class Log:
     async def head(self, stream: Stream) -> Head:
         info = await self.connection.api(f"STREAM.INFO.{stream.name}")
         state, metadata = info["state"], info["config"].get("metadata", {})
+        origin = metadata.get(ORIGIN, info["created"])
+        if self._origins.get(stream) != origin:
+            self._origins[stream] = origin
+            for reader, its_origin in self._readers.get(stream, {}).items():
+                if its_origin != origin:
+                    reader.fail(_NEW_ORIGIN)
+        restored_at = info["created"] if ORIGIN in metadata else LONG_AGO  # by an earlier release
         return Head(
-            origin=metadata.get(ORIGIN, info["created"]),
+            origin=origin,
             seq=state["last_seq"],
             messages=state["messages"],
             last_time=datetime.fromisoformat(state["last_ts"]),
@@ -237,7 +271,24 @@ class Log:
             upgraded_at=datetime.fromisoformat(metadata.get(UPGRADED, LONG_AGO)),
             first_seq=state["first_seq"],
             size=state["bytes"],
+            begun_anew_at=datetime.fromisoformat(metadata.get(BEGUN_ANEW, restored_at)),
+            being_rewritten=is_being_rewritten(info["config"]),
         )
+
+    async def require_whole(self, stream: Stream, *, by_tables: bool = False) -> None:
+        if loss := await self.integrity.loss_of(stream, by_tables=by_tables):
+            raise Damaged(loss)
+
+    async def require_open(self, stream: Stream) -> None:
+        """Call it after reading, since reading is what finds some losses."""
+        if stream.closes_if_damaged:
+            await self.require_whole(stream)
+
+    def unchecked(self) -> "Log":
+        """This log on its present connection, with no stream closed. For repairs."""
+        twin = copy.copy(self)
+        twin.integrity = Integrity()
+        return twin
 
     async def purge(self, stream: Stream, subject: str, through: int) -> None:
         await self.connection.api(f"STREAM.PURGE.{stream.name}", filter=subject, seq=through + 1)
@@ -266,6 +317,7 @@ class Log:
         subjects: Sequence[str] = (),
         size: int = BATCH_MESSAGES,
         latest_only: bool = False,
+        headers_only: bool = False,
     ) -> AsyncIterator[AsyncIterator[Batch]]:
         """Follow a stream without end. `head` is a recent one, that `after` was checked against.
 
@@ -277,8 +329,18 @@ class Log:
             return any(message and message.seq <= until for message in found)
 
         reader = Reader(self.connection, stream, after, size, holds_more, self.actors_in(stream))
-        async with reader.open(head.seq, subjects, latest_only=latest_only):
-            yield reader
+        if not (subjects or stream.samples_per_subject):
+            reader.on_gaps = partial(self.integrity.note_gaps, stream, head.origin)
+        (readers := self._readers.setdefault(stream, {}))[reader] = head.origin
+        try:
+            if self._origins.get(stream, head.origin) != head.origin:
+                raise LogUnavailable(_NEW_ORIGIN)
+            async with reader.open(
+                head.seq, subjects, latest_only=latest_only, headers_only=headers_only
+            ):
+                yield reader
+        finally:
+            del readers[reader]
 
     async def between(
         self, stream: Stream, after: int, until: int, subjects: Sequence[str] = ()

@@ -17,6 +17,7 @@ from .actors import ActorOf, header_in, no_actor
 from .connection import TIMEOUT, Connection
 from .events import Message, Stream
 from .frames import status_of
+from .ranges import Ranges
 
 BATCH_MESSAGES = 2000
 BATCH_BYTES = 4 * 1024 * 1024
@@ -24,6 +25,7 @@ IDLE_SECONDS = 5
 
 _SECOND = 10**9
 _FILL_SECONDS = 0.05
+_OVERDUE_SECONDS = 0.25
 _LONGEST_PAUSE = 0.1
 _UNHEARD_PULLS = 5
 _UNDELIVERED = re.compile(rb"Nats-Pending-Messages: (\d+)")
@@ -69,6 +71,8 @@ class Reader:
         self._connection = connection
         self._holds_more = holds_more
         self._actor_of = actor_of
+        self.on_gaps: Callable[[Ranges], None] | None = None
+        """Is told of the sequences that a batch passes over, before the batch is handed out."""
         self._unheard = 0
         self._consumer = f"{stream.name}.read-{secrets.token_hex(8)}"
         self._size = size
@@ -86,7 +90,12 @@ class Reader:
 
     @asynccontextmanager
     async def open(
-        self, end: int, subjects: Sequence[str], *, latest_only: bool = False
+        self,
+        end: int,
+        subjects: Sequence[str],
+        *,
+        latest_only: bool = False,
+        headers_only: bool = False,
     ) -> AsyncIterator["Reader"]:
         """`end` is the stream's last sequence, read beforehand. Positions will reach it."""
         stream, name = self._consumer.split(".")
@@ -96,6 +105,7 @@ class Reader:
             "ack_policy": "none",
             **({"deliver_policy": "last_per_subject"} if latest_only else from_position),
             "filter_subjects": list(subjects),
+            "headers_only": headers_only,
             "mem_storage": True,
             "num_replicas": 1,
             "inactive_threshold": 60 * _SECOND,
@@ -126,6 +136,7 @@ class Reader:
                 await self._wait(self._progress, IDLE_SECONDS + TIMEOUT, "NATS stopped answering")
         if self._backlog:
             await self._wait(self._complete, _FILL_SECONDS)
+        start = self._position
         if self._arrived:
             self._position = self._arrived[-1].seq
         messages, backlog = self._arrived, self._backlog
@@ -134,6 +145,8 @@ class Reader:
             if self._position < self._known_end and not backlog and await self._nothing_left():
                 self._position = self._known_end
             await self._pull()
+        if self.on_gaps and self._position - start > len(messages):
+            self.on_gaps(Ranges([(start + 1, self._position)]) - Ranges.of(m.seq for m in messages))
         return Batch(messages, self._position, backlog)
 
     async def _nothing_left(self) -> bool:
@@ -158,7 +171,9 @@ class Reader:
         self._awaited = self._size
         self._complete.clear()
         max_bytes = max(BATCH_BYTES, 2 * self._connection.max_body)
-        request = {"batch": self._size, "max_bytes": max_bytes, "expires": IDLE_SECONDS * _SECOND}
+        # NATS passes over an unreadable message without a word, and goes on counting it as pending.
+        seconds = _OVERDUE_SECONDS if self._position < self._known_end else IDLE_SECONDS
+        request = {"batch": self._size, "max_bytes": max_bytes, "expires": int(seconds * _SECOND)}
         subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._consumer}"
         await self._connection.publish(subject, json.dumps(request).encode(), reply=self._inbox)
 
@@ -173,7 +188,7 @@ class Reader:
         seq, delivered, time_ns, pending = tokens[5:9] if len(tokens) == 9 else tokens[7:11]
         self._delivered += 1
         if int(delivered) != self._delivered:
-            self._fail("a message went missing on its way from NATS")
+            self.fail("a message went missing on its way from NATS")
             return
         if int(seq) > self._position:  # a replica that is behind may start earlier than asked
             text = subject.decode(errors="surrogateescape")
@@ -195,9 +210,9 @@ class Reader:
             self._unheard, self._awaited = self._unheard + 1, 0
             self._progress.set()
         elif not (status.startswith("408") or "MaxBytes" in status):
-            self._fail(f"NATS ended the read ({status})")
+            self.fail(f"NATS ended the read ({status})")
         elif (left := _UNDELIVERED.search(headers)) and int(left[1]) != self._awaited:
-            self._fail("a message went missing on its way from NATS")
+            self.fail("a message went missing on its way from NATS")
         else:
             if status.startswith("408") and self._awaited == self._size:
                 self._idle, self._backlog = True, False
@@ -206,9 +221,9 @@ class Reader:
             self._complete.set()
 
     def _connection_lost(self) -> None:
-        self._fail("the connection to NATS was lost")
+        self.fail("the connection to NATS was lost")
 
-    def _fail(self, reason: str) -> None:
+    def fail(self, reason: str) -> None:
         self._failure = reason
         self._progress.set()
         self._complete.set()

@@ -38,6 +38,7 @@ class History(Generic[S]):
             except UnknownEvent as unknown:
                 raise Unavailable(str(unknown)) from None
             seq = message.seq
+        await self._log.require_open(self.stream)
         self._recent[key] = (state, seq)
         self._recent.move_to_end(key)
         if len(self._recent) > _REMEMBERED:

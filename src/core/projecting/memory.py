@@ -2,12 +2,14 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 from ..errors import Invalid, Unavailable, UnknownEvent
 from ..log.events import Message, Recorded, Stream
 from ..log.log import Log
+from ..log.ranges import Ranges
 from ..log.reader import Batch
 from ..waiting import first_of
 from .progress import Progress
@@ -67,11 +69,14 @@ class Follower(ABC):
             raise Unavailable(f"Still catching up with the {self.stream.domain} stream") from None
         if self._stopped:
             raise Unavailable(str(self._stopped))
+        await self._log.require_open(self.stream)
 
     async def follow(self) -> None:
         known = self.position
         head = await self._log.head(self.stream)
         if not head.holds(self._origin, known):
+            if known:
+                self._log.integrity.doubt(self.stream)
             self.clear()
             self._origin = head.origin
             self._progress.move(0)
@@ -89,6 +94,9 @@ class Follower(ABC):
                 message = await self._log.next_on(self.stream, self.only or ">", after=at)
                 if message is None or (self._origin, self.position) != (origin, at):
                     return
+                if not self.only and not self.stream.samples_per_subject:
+                    skipped = Ranges([(at + 1, message.seq - 1)])
+                    self._log.integrity.note_gaps(self.stream, origin, skipped)
                 try:
                     self._advance(Batch([message], message.seq))
                 except UnknownEvent:
@@ -125,6 +133,10 @@ class Memory(Follower, Generic[S]):
     def known(self, subject: str) -> tuple[S, int]:
         """The subject's state so far, and the sequence of its latest event."""
         return self._states.get(subject) or (self.initial, 0)
+
+    def all(self) -> Iterator[tuple[str, S]]:
+        """Each subject with its state so far."""
+        return ((subject, state) for subject, (state, _) in self._states.items())
 
     async def load(self, subject: str) -> tuple[S, int]:
         """The subject's state, with everything that the log holds now."""

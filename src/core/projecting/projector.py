@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, Counter
 from sqlalchemy.schema import DropSchema
 
 from ..errors import Unavailable
+from ..log.damage import Damaged
 from ..log.log import Head, Log
 from ..log.reader import Batch
 from .database import Database
@@ -66,9 +67,13 @@ class Projector:
             raise
 
     async def _starting_point(self) -> tuple[Checkpoint, Head]:
+        stream = self._projection.stream
         while True:
             at = await self._checkpoint()
-            head = await self._log.head(self._projection.stream)
+            loss = await self._log.integrity.loss_of(stream, by_tables=True) if at else None
+            if loss and loss.tail:  # the checkpoint may be a position in another history
+                raise Damaged(loss)
+            head = await self._log.head(stream)
             if at and head.holds(at.origin, at.position):
                 await self._tidy_up()
                 return at, head

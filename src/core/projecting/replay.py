@@ -50,7 +50,9 @@ class Replay:
         self._copy = Store(connection, projection, rebuild_schema(projection))
 
     async def rebuild(self) -> None:
+        await self._spare_tables(by_tables=True)
         at = await self._build()
+        await self._spare_tables(by_tables=False)  # reading may have found a loss
         for _ in range(_SWAP_ATTEMPTS):
             try:
                 async with self._connection.begin():
@@ -65,7 +67,15 @@ class Replay:
                 return
         raise Unavailable(f"A long query keeps the {self._projection.name} tables locked")
 
+    async def _spare_tables(self, *, by_tables: bool) -> None:
+        """What a damaged stream has lost, they may be the last to know."""
+        async with self._connection.begin():
+            exists = await self._live.exists_in_any_version()
+        if exists:
+            await self._log.require_whole(self._projection.stream, by_tables=by_tables)
+
     async def verify(self) -> Verdict:
+        await self._log.require_whole(self._projection.stream)
         async with self._connection.begin():
             live = await self._live.checkpoint()
         head = await self._log.head(self._projection.stream)

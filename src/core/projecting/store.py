@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from sqlalchemy import func, make_url, select, text
+from sqlalchemy import func, make_url, or_, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 from sqlalchemy.schema import BaseDDLElement, CreateIndex, CreateSchema, CreateTable, DropSchema
 
@@ -133,8 +133,14 @@ class Store:
         return Checkpoint(**row._mapping) if row else None
 
     async def has_copy(self) -> bool:
-        copy = func.to_regnamespace(rebuild_schema(self.projection))
-        return bool(await self.connection.scalar(select(copy.is_not(None))))
+        return await self._has_any(rebuild_schema(self.projection))
+
+    async def exists_in_any_version(self) -> bool:
+        return await self._has_any(self.schema, *self.projection.earlier_schemas)
+
+    async def _has_any(self, *schemas: str) -> bool:
+        found = or_(*(func.to_regnamespace(schema).is_not(None) for schema in schemas))
+        return bool(await self.connection.scalar(select(found)))
 
     async def note_error(self, error: str) -> None:
         await self.writer.execute(self.projection.checkpoint.update().values(error=error))

@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Executable, Select, func, select, text
 
 from ..errors import Unavailable
+from ..log.damage import Damaged
 from ..log.events import Stream
 from ..log.log import Head, Log
 from .database import Database, DatabaseRefused, NotBuilt
@@ -152,6 +153,9 @@ class Views:
         while True:
             noted = committed.position
             at = await self._checkpoint(projection)
+            loss = self.log.integrity.losses.get(projection.stream)
+            if loss and (loss.tail if at else projection.earlier_schemas):
+                return str(Damaged(loss))
             if at and not head.holds(at.origin, at.position):
                 head = await self.log.head(projection.stream)
             if at and head.holds(at.origin, at.position):

@@ -54,5 +54,8 @@ class ModelRemoved(Event, name="model.removed"):
 
 
 MODELS = own_stream(
-    "models", "How each model is configured", [ModelConfigured, ModelTested, ModelRemoved]
+    "models",
+    "How each model is configured",
+    [ModelConfigured, ModelTested, ModelRemoved],
+    closes_if_damaged=True,
 )

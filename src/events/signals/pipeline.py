@@ -210,4 +210,5 @@ SIGNALS = replace(
     ),
     # Among the dead letters, so that whoever follows only those learns of it too.
     removals=signal_subject("pruned", LETTERS),
+    closes_if_damaged=True,
 )

@@ -1,8 +1,9 @@
 """Liveness, readiness and metrics."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
@@ -14,6 +15,7 @@ from ...core.errors import Failed, Unavailable
 from ...core.log.inputs import Instant
 from ...core.projecting.views import PositionUnknown
 from ...core.waiting import within
+from ...projections.integrity.inspector import Inspector
 from ..access import LENS_READ, PUBLIC
 from ..dialects import PLAIN, SIGNALS
 from ..endpoint import Routes
@@ -25,6 +27,12 @@ routes = Routes("Health", SIGNALS)
 PROBE_SECONDS = 2
 
 Cluster = Literal["connected", "disconnected", "disabled"]
+
+
+@dataclass(frozen=True)
+class BackgroundWork:
+    failing: Callable[[], Collection[str]]
+    """The names of the pieces that keep failing."""
 
 
 class Health(BaseModel):
@@ -64,8 +72,12 @@ class Readiness(BaseModel):
 
 @routes("GET", "/api/v1/ready", access=PUBLIC, also={503: "Not ready"}, quiet=True)
 async def get_readiness(plane: Plane) -> Readiness | Response:
-    """Say whether reads can be served: both servers answer, and the tables have caught up once."""
-    found = await _dependencies(plane)
+    """Say whether all works: the servers, the log, the check of keys, and background work."""
+    found, usable = await asyncio.gather(_dependencies(plane), _probe(_log_is_usable(plane)))
+    if found["nats"] == "ok":
+        found["nats"] = usable
+    if failing := plane[BackgroundWork].failing():
+        found["work"] = f"error: these keep failing: {', '.join(sorted(failing))}"
     if found["postgres"] == "ok" and not plane.views.warm.is_set():
         found["postgres"] = "error: catching up with the log"
     ready = set(found.values()) == {"ok"}
@@ -85,6 +97,16 @@ async def get_metrics(plane: Plane) -> Response:
         if found["nats"] == "ok":
             await _measure_lag(plane, ask_database=found["postgres"] == "ok")
     return Response(generate_latest(plane.metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+async def _log_is_usable(plane: Plane) -> None:
+    try:
+        async with asyncio.timeout(PROBE_SECONDS - 0.1):
+            await plane[Inspector].require_all_whole()
+            await plane.auth.bots.catch_up()
+            await plane.auth.users.catch_up()
+    except TimeoutError:
+        raise Unavailable("keys cannot be checked yet, as the log is still being read") from None
 
 
 async def _measure_lag(plane: Plane, *, ask_database: bool) -> None:

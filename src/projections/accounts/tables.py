@@ -33,6 +33,7 @@ async def keep_latest(tables: Writer, batch: Sequence[Recorded[Event]]) -> None:
 
 async def saved_states(views: Views, ticker_ids: Iterable[str]) -> dict[str, str]:
     """As JSON texts. A bot that restarts must never get an older state than it last saved."""
+    await views.log.require_open(accounts.STATES)
     await views.catch_up(STATES)
     rows = await views.rows(states.select().where(among(states.c.ticker_id, ticker_ids)))
     return {row["ticker_id"]: row["state"] for row in rows}

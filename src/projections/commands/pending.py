@@ -25,6 +25,7 @@ class PendingCommands(Follower):
     def __init__(self, log: Log) -> None:
         super().__init__(log)
         self._unanswered: dict[str, CommandIssued] = {}
+        self._sequences: dict[str, int] = {}
         self._by_name: defaultdict[str, dict[str, CommandIssued]] = defaultdict(dict)
         self._expiries: list[tuple[datetime, str]] = []
         self._arrivals: defaultdict[str, set[asyncio.Event]] = defaultdict(set)
@@ -32,6 +33,7 @@ class PendingCommands(Follower):
     def note(self, recorded: Recorded[CommandEvent]) -> None:
         if isinstance(command := recorded.event, CommandIssued):
             self._unanswered[command.command_id] = command
+            self._sequences[command.command_id] = recorded.seq
             heapq.heappush(self._expiries, (command.expires_at, command.command_id))
             for name in _names(command):
                 self._by_name[name][command.command_id] = command
@@ -43,12 +45,22 @@ class PendingCommands(Follower):
             self._remove(heapq.heappop(self._expiries)[1])
 
     def clear(self) -> None:
-        for held in (self._unanswered, self._by_name, self._expiries):
+        for held in (self._unanswered, self._sequences, self._by_name, self._expiries):
             held.clear()
 
     def waiting_for(self, name: str, now: datetime) -> list[CommandIssued]:
         """Oldest first."""
         return [each for each in self._by_name.get(name, {}).values() if each.expires_at > now]
+
+    async def to_offer(self, name: str, now: datetime) -> list[CommandIssued]:
+        """Those whose ack the log may have lost are not offered again, other than a STOP."""
+        loss, waiting = await self._log.integrity.loss_of(COMMANDS), self.waiting_for(name, now)
+        return [
+            each
+            for each in waiting
+            if each.command_type == "STOP"
+            or not (loss and loss.may_follow(self._sequences[each.command_id]))
+        ]
 
     def bots_awaiting(self, *types: CommandType, now: datetime) -> set[str]:
         waiting = (each for each in self._unanswered.values() if each.expires_at > now)
@@ -67,6 +79,7 @@ class PendingCommands(Follower):
 
     def _remove(self, command_id: str) -> None:
         command = self._unanswered.pop(command_id, None)
+        self._sequences.pop(command_id, None)
         for name in _names(command) if command else ():
             del self._by_name[name][command_id]
             if not self._by_name[name]:

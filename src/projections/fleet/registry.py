@@ -106,6 +106,16 @@ class BotRegistry(Memory[BotState]):
                 self._last_due.pop(schedule, None)
 
     async def owner_of(self, key: str) -> str | None:
-        """The bot that a key belongs to now: a revocation anywhere has already taken effect."""
+        """The bot that a key belongs to now: a revocation anywhere has already taken effect.
+
+        So has one that the log has lost. If that cannot be told, this raises `Damaged`.
+        """
         await self.catch_up()
-        return self._owners.get(digest(key))
+        lost = await self._log.integrity.revocations_lost(self.stream)
+        bot_id = self._owners.get(hashed := digest(key))
+        if bot_id and lost:
+            held = next(each for each in self.of(bot_id).keys if each.digest == hashed)
+            ours = (each for each in lost if each.bot_id == bot_id and each.time > held.created_at)
+            if any(each.data.get("key_id", held.id) == held.id for each in ours):
+                return None
+        return bot_id

@@ -41,7 +41,7 @@ class OpenIncidents:
     recovered: dict[int, IncidentState] = field(default_factory=dict)
     """Those whose start was told, and whose end was not yet."""
     commands_settled_at: dict[str, datetime] = field(default_factory=dict)
-    """When each `command_unheeded` was last resolved, by what it was about. The command stays."""
+    """When each `command_unheeded` or `platform` was last resolved, by what it was about."""
     outboxes: defaultdict[str, dict[int, Delivery]] = field(
         default_factory=lambda: defaultdict(dict)
     )
@@ -57,7 +57,7 @@ class OpenIncidents:
                 self.unresolved[event.incident_id].acknowledged = True
             case incidents.IncidentResolved():
                 incident = self.unresolved.pop(event.incident_id, None)
-                if incident and incident.opened.kind == "command_unheeded":
+                if incident and incident.opened.kind in ("command_unheeded", "platform"):
                     self.commands_settled_at[incident.opened.about] = time
                 if incident and incident.told_at:
                     incident.changed_at, incident.resolution = time, event.resolution

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from ...core.log.events import Event
+from ...core.log.ranges import Ranges
 from ...core.log.runner import RuleRunner
 from ...core.log.sealing import Sealer
 from ...core.projecting.views import Views
@@ -60,12 +61,13 @@ class SshRepository:
         through, count = await audit.older_than(
             self.views, datetime.now(UTC) - timedelta(days=days)
         )
+        log = self.views.log
         if count:
-            purged = ssh.AuditPurged(through=through, username=username)
-            await self.views.show(
-                ssh.SSH, await self.views.log.publish(ssh.PURGES, purged.encode())
-            )
+            doomed = log.between(ssh.SSH, 0, through, [AUDIT_PREFIX + "*"])
+            entries = Ranges.of([message.seq async for message in doomed])
+            purged = ssh.AuditPurged(through=through, username=username, entries=tuple(entries))
+            await self.views.show(ssh.SSH, await log.publish(ssh.PURGES, purged.encode()))
         await self.setups.catch_up()
         if through := self.setups.purged_through:
-            await self.views.log.purge(ssh.SSH, AUDIT_PREFIX + "*", through)
+            await log.purge(ssh.SSH, AUDIT_PREFIX + "*", through)
         return count

@@ -20,7 +20,7 @@ class Firing:
     bot_id: str
     summary: str
     failed_at: datetime | None = None
-    """For a command. One that failed before its incident was last resolved opens no other."""
+    """For a cause that stays. One from before its incident was last resolved opens no other."""
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ found beside the marker safe to delete, and deleting the marker is the commit.
 """
 
 import secrets
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from ...core.errors import LogUnavailable
 from ...core.log import gates, snapshots
 from ...core.log.connection import Connection
 from ...core.log.declaring import RESTORING, UPGRADED
-from ...core.log.log import ORIGIN, Log
+from ...core.log.log import BEGUN_ANEW, ORIGIN, Log
 from .. import keys
 from ..domains import STREAMS
 from ..errors import CannotRun
@@ -40,8 +40,10 @@ async def restore(path: Path, settings: Settings, display: Display) -> str:
         _check_streams(manifest)
         keys.require_key_of_backup(manifest.witness, settings)
         async with locations.target(settings) as location:
+            # Or we would take the work of a restore that is under way for a failed one's.
+            busy = CannotRun(f"Another restore to {location.name} is under way")
             try:
-                async with _alone(location):
+                async with location.connection.alone(_WHO_IS_RESTORING, busy):
                     await _check_target(location, manifest)
                     await _mark(location.connection, replicas)
                     await location.sync()
@@ -66,19 +68,6 @@ def _check_streams(manifest: Manifest) -> None:
     for stream in manifest.streams:
         if stream.name not in known:
             raise CannotRun(f"This release does not know {stream.name}: upgrade botplane")
-
-
-@asynccontextmanager
-async def _alone(location: locations.LogLocation) -> AsyncIterator[None]:
-    """Or we would take the work of a restore that is under way for a failed one's."""
-
-    async def here(_: bytes) -> bytes:
-        return b"here"
-
-    if await location.connection.ask(_WHO_IS_RESTORING, b"", 10):
-        raise CannotRun(f"Another restore to {location.name} is under way")
-    async with location.connection.answering(_WHO_IS_RESTORING, here):
-        yield
 
 
 async def _check_target(location: locations.LogLocation, manifest: Manifest) -> None:
@@ -116,6 +105,8 @@ async def _mark(connection: Connection, replicas: int) -> None:
 
 async def _fill(connection: Connection, backup: Archive, replicas: int, display: Display) -> int:
     loaded: dict[str, int] = {}
+    now = (await snapshots.call(connection, f"STREAM.INFO.{RESTORING}"))["ts"]
+    origin = {ORIGIN: f"restored {secrets.token_hex(8)}", BEGUN_ANEW: now}
     for number, stream in enumerate(backup.manifest.streams):
         step = display.step(stream.name, backup.sizes[number])
         kept = {k: v for k, v in stream.config.get("metadata", {}).items() if k == UPGRADED}
@@ -123,7 +114,7 @@ async def _fill(connection: Connection, backup: Archive, replicas: int, display:
             "subjects": [f"botplane.restoring.{stream.name}"],
             "num_replicas": replicas,
             "placement": None,
-            "metadata": kept | {ORIGIN: f"restored {secrets.token_hex(8)}"},
+            "metadata": kept | origin,
         }
         if stream.name in (each.name for each in STREAMS if each.gated):
             config |= gates.UNGATED
@@ -133,6 +124,18 @@ async def _fill(connection: Connection, backup: Archive, replicas: int, display:
             raise LogUnavailable(f"{stream.name} ends before its snapshot does")
         loaded[stream.name] = state["messages"]
         step.finish(count(state["messages"], "message"))
+    for name in sorted(
+        {stream.name for stream in STREAMS} - loaded.keys()
+    ):  # newer than the backup
+        await snapshots.call(
+            connection,
+            f"STREAM.CREATE.{name}",
+            name=name,
+            subjects=[f"botplane.restoring.{name}"],
+            num_replicas=replicas,
+            discard="new",
+            metadata=origin,
+        )
 
     if replicas > 1:
         step = display.step("replicas")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ..errors import CannotRun
-from . import alerts, backups, delete, pruning, roles, send, users
+from . import alerts, backups, check, delete, pruning, roles, send, users
 from .options import AsJson, DataDir
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
 app.add_typer(roles.app)
 app.add_typer(backups.app)
 app.add_typer(pruning.app)
+app.add_typer(check.app)
 app.add_typer(send.app)
 app.add_typer(delete.app)
 app.add_typer(users.app, name="user")

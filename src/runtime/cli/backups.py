@@ -1,13 +1,12 @@
 """`botplane backup` and `botplane restore`."""
 
-from collections.abc import Coroutine
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..errors import CannotRun
 from .options import DataDir
+from .running import run_to_end
 
 app = typer.Typer()
 
@@ -25,7 +24,7 @@ def backup(
 
     settings = Settings.load(data_dir=data_dir)
     with showing() as display:
-        summary = _run(save(file, settings, display, replace=force), "No backup was made")
+        summary = run_to_end(save(file, settings, display, replace=force), "No backup was made")
     print(summary)
 
 
@@ -41,25 +40,5 @@ def restore(
 
     settings = Settings.load(data_dir=data_dir)
     with showing() as display:
-        summary = _run(restore(file, settings, display), "Run the restore again")
+        summary = run_to_end(restore(file, settings, display), "Run the restore again")
     print(summary)
-
-
-def _run(work: Coroutine[None, None, str], if_interrupted: str) -> str:
-    """A signal cancels the work, so that it tidies up."""
-    import asyncio
-    import signal
-
-    from .. import logs
-
-    async def until_signalled() -> str:
-        task = asyncio.create_task(work)
-        for signum in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(signum, task.cancel)
-        try:
-            return await task
-        except asyncio.CancelledError:
-            raise CannotRun(f"Interrupted. {if_interrupted}") from None
-
-    logs.configure("error", "console")
-    return asyncio.run(until_signalled())

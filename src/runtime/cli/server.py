@@ -15,9 +15,8 @@ from ..settings import Settings, reveal
 
 class Server:
     def __init__(self, settings: Settings, *, demo_may_stand_in: bool = True) -> None:
-        by_address = settings.url and settings.admin_token and not _names_folder(settings)
         self._settings = settings
-        self._folder = None if by_address else locate(settings, demo_may_stand_in)
+        self._folder = None if _by_address(settings) else locate(settings, demo_may_stand_in)
         self.http = httpx.Client(timeout=30, trust_env=False)
 
     def find(self) -> None:
@@ -75,6 +74,17 @@ def locate(settings: Settings, demo_may_stand_in: bool = True) -> DataFolder:
     if folder.is_used:
         print(f"botplane: this is the demo, as no server runs on {folder.path}", file=sys.stderr)
     return demo
+
+
+def is_serving(settings: Settings) -> bool:
+    """Whether there is a server to ask. The demo stands in only if there is no other log."""
+    folder = DataFolder.of(settings)
+    own_log = folder.is_used or settings.nats_url
+    return _by_address(settings) or bool((folder if own_log else locate(settings)).listening())
+
+
+def _by_address(settings: Settings) -> bool:
+    return bool(settings.url and settings.admin_token) and not _names_folder(settings)
 
 
 def _names_folder(settings: Settings) -> bool:

@@ -19,6 +19,7 @@ NAMES = (
     "ssh",
     "storage",
     "retention",
+    "integrity",
 )
 
 DOMAINS: tuple[Domain, ...] = tuple(import_module(f".{name}", __name__).DOMAIN for name in NAMES)

@@ -9,10 +9,12 @@ from ...adapters.notifications import Target
 from ...consumers.fleet.watchdog import Watchdog
 from ...consumers.incidents.checks.bots import BotCheck
 from ...consumers.incidents.checks.commands import CommandCheck
+from ...consumers.incidents.checks.damage import DamageCheck
 from ...consumers.incidents.checks.dead_letters import DeadLetterCheck
 from ...consumers.incidents.checks.platform import PlatformCheck
 from ...consumers.incidents.checks.ssh import SshCheck
 from ...consumers.incidents.checks.tables import TablesProbe
+from ...consumers.incidents.checks.work import WorkProbe
 from ...consumers.incidents.deadman import DeadmanSwitch
 from ...consumers.incidents.detector import Check, IncidentDetector
 from ...consumers.incidents.sender import FINISH_SECONDS, AlertSender, deliveries_counter
@@ -27,6 +29,8 @@ from ...projections.incidents import tables
 from ...projections.incidents.registry import IncidentRegistry
 from ...projections.incidents.targets import TargetHealth
 from ...projections.instances.registry import InstanceRegistry
+from ...projections.integrity.accepted import UnaidedAcceptances
+from ...projections.integrity.inspector import Inspector
 from ...projections.signals.dead_letters import OpenDeadLetters
 from ...projections.ssh.repository import SshRepository
 from ...rules.incidents.alerts import LONGEST_GROUP, Policy
@@ -77,6 +81,10 @@ def _checks(process: Process, window: timedelta) -> list[Check]:
     told_within = window * LONGEST_GROUP + timedelta(seconds=5)
     return [
         PlatformCheck(_tables_probe(process)),
+        PlatformCheck(WorkProbe(process.services.failing)),
+        DamageCheck(
+            process[Inspector], process.follow("accepted losses", UnaidedAcceptances(process.log))
+        ),
         BotCheck(bots, instances, stale_after, steady_after=window * _STEADY_WINDOWS),
         CommandCheck(
             log=process.log,

@@ -200,7 +200,7 @@ async def _pending(
         return []
     return [
         PendingCommand(**vars(command) | {"instance_id": instance_id})
-        for command in plane[CommandsContext].pending.waiting_for(bot_id, datetime.now(UTC))
+        for command in await plane[CommandsContext].pending.to_offer(bot_id, datetime.now(UTC))
         if rules.is_for(command, bot_id, instance_id) and command.life == _bot(plane, bot_id).life
     ]
 

@@ -1,0 +1,1 @@
+"""Accepting losses, and repairing the streams of samples."""

@@ -1,0 +1,1 @@
+"""What the log has lost, and which losses were accepted."""

@@ -1,0 +1,1 @@
+"""Rules for what follows from a loss."""
