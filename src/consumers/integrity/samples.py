@@ -2,7 +2,7 @@
 
 import asyncio
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import structlog
 
@@ -20,6 +20,8 @@ logger = structlog.get_logger()
 class SampleRepairer:
     log: Log
     inspector: Inspector
+    small_ones_done: asyncio.Event = field(default_factory=asyncio.Event)
+    """A start waits for it, since a stream takes no messages while it is rewritten."""
 
     async def rewrite_unreadable(self) -> None:
         """When such a sample is due to be pushed out, NATS stops taking the stream's messages."""
@@ -27,12 +29,15 @@ class SampleRepairer:
         while True:
             connection = self.log.connection  # a new one may be to a server that has restarted
             for stream in sorted(streams, key=lambda stream: not stream.internal):
+                if not scanning.is_small(await self.log.head(stream)):
+                    self.small_ones_done.set()
                 busy = Conflict("Another worker is at it")
                 with suppress(Conflict):
                     if await self._needs_rewriting(stream):
                         async with connection.alone(f"botplane.repairing.{stream.domain}", busy):
                             await repairing.rewrite(self.log, stream)
                         logger.warning("unreadable samples dropped", stream=stream.domain)
+            self.small_ones_done.set()
             await connection.lost()
 
     async def _needs_rewriting(self, stream: Stream) -> bool:

@@ -13,12 +13,15 @@ from ...core.errors import Unavailable
 from ...core.log.log import Log
 from ...core.projecting.database import Database
 from ...core.projecting.evidence import Evidence
+from ...core.waiting import first_of
 from ...events.integrity import INTEGRITY
 from ...http.routes.integrity import IntegrityContext, routes
 from ...projections.integrity.inspector import Inspector
 from ..domain import Domain, Process
 from ..embedded.space import Folders
 from ..marks_file import MarksFile
+
+_REPAIR_SECONDS = 10
 
 
 def inspect(log: Log, evidence: Evidence, folders: Folders) -> Inspector:
@@ -47,7 +50,7 @@ def serve(process: Process) -> None:
 
 def work(process: Process) -> None:
     inspector = process[Inspector]
-    samples = SampleRepairer(process.log, inspector)
+    samples = process.add(SampleRepairer(process.log, inspector))
     process.services.start("log scan", inspector.scan_large_streams)
     process.services.start("sample scan", samples.rewrite_unreadable)
     process.services.start("sample positions", samples.void_positions)
@@ -62,4 +65,11 @@ def work(process: Process) -> None:
     process.on_exit.push_async_callback(mark_ends)
 
 
-DOMAIN = Domain(streams=[INTEGRITY], routes=[routes], build=build, serve=serve, work=work)
+async def prepare(process: Process) -> None:
+    if process.role == "up":
+        await first_of(process[SampleRepairer].small_ones_done.wait(), seconds=_REPAIR_SECONDS)
+
+
+DOMAIN = Domain(
+    streams=[INTEGRITY], routes=[routes], build=build, serve=serve, work=work, prepare=prepare
+)
