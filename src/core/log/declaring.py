@@ -4,7 +4,8 @@ from typing import Any
 
 from ..errors import LogUnavailable
 from . import gates
-from .connection import NO_SUCH_STREAM, Connection, Json, NatsRefused, NoAnswer, unless
+from .connection import NO_SUCH_STREAM, Connection, NatsRefused, NoAnswer, unless
+from .copies import is_being_rewritten, refill
 from .events import Stream
 
 RESTORING = "BOTPLANE_RESTORING"
@@ -17,11 +18,6 @@ What was stored before then raises none of those incidents.
 """
 LONG_AGO = "1970-01-01T00:00:00Z"
 
-CLOSED = "botplane.closed."
-"""With its name, the only subject of a stream that is being rewritten."""
-COPIES = "botplane.copies."
-"""With its name and one more token, the subject of a whole copy that stands in for it."""
-
 SETTLE_SECONDS = 0.25
 _SUBJECTS_TAKEN = 10065
 FORMING = (10005, 10008)  # too few peers, no leader
@@ -30,21 +26,6 @@ _UNSETTLED = (*FORMING, 10058, 10118)  # just created, offline
 
 def is_unsettled(error: BaseException) -> bool:
     return error.code in _UNSETTLED if isinstance(error, NatsRefused) else type(error) is NoAnswer
-
-
-def is_being_rewritten(config: Json) -> bool:
-    return "mirror" in config or config.get("subjects") == [CLOSED + config["name"]]
-
-
-async def refill(connection: Connection, stream: Stream) -> bool:
-    """If a rewrite has deleted the stream, have NATS fill it again from the copy."""
-    found = await connection.api("STREAM.NAMES", subject=f"{COPIES}{stream.name}.*")
-    for copy in (found["streams"] or [])[:1]:
-        config = (await connection.api(f"STREAM.INFO.{copy}"))["config"]
-        config |= {"name": stream.name, "subjects": [], "mirror": {"name": copy}}
-        await connection.api(f"STREAM.CREATE.{stream.name}", **config)
-        return True
-    return False
 
 
 async def declare_if_settled(connection: Connection, stream: Stream, replicas: int | None) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import LogUnavailable
 from .connection import Connection, Json, NatsRefused
+from .copies import is_being_rewritten
 from .events import Stream
 
 LEAST_HEADROOM = 2**20
@@ -66,7 +67,7 @@ async def info(connection: Connection, stream: Stream) -> Json:
 
 
 async def update(connection: Connection, stream: Stream, config: Json, **changes: Any) -> None:
-    if config | changes != config:
+    if config | changes != config and not is_being_rewritten(config):
         await connection.api(f"STREAM.UPDATE.{stream.name}", **config | changes)
 
 

@@ -15,16 +15,9 @@ from ..errors import LogUnavailable, TooLarge, WriteConflict
 from . import gates
 from .actors import HEADER, ActorOf, Attribution
 from .connection import Connection, NatsRefused, NoAnswer, Security
+from .copies import is_being_rewritten
 from .damage import Damaged, Integrity
-from .declaring import (
-    LONG_AGO,
-    SETTLE_SECONDS,
-    UPGRADED,
-    declare,
-    declare_if_settled,
-    is_being_rewritten,
-    is_unsettled,
-)
+from .declaring import LONG_AGO, SETTLE_SECONDS, UPGRADED, declare, declare_if_settled, is_unsettled
 from .events import Event, Message, Stream
 from .reader import BATCH_MESSAGES, Batch, Reader
 from .sealing import Sealer

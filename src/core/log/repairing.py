@@ -7,9 +7,10 @@ from dataclasses import replace
 from datetime import datetime
 
 from ..errors import LogUnavailable
-from . import scanning, snapshots
+from . import gates, scanning, snapshots
 from .connection import NO_SUCH_STREAM, Connection, Json, unless
-from .declaring import CLOSED, COPIES, declare, is_being_rewritten, refill
+from .copies import CLOSED, COPIES, is_being_rewritten, refill
+from .declaring import declare
 from .events import Stream
 from .log import BEGUN_ANEW, ORIGIN, Log
 from .ranges import Ranges
@@ -69,13 +70,13 @@ async def _copy(log: Log, stream: Stream) -> None:
     connection, name, attempt = log.connection, stream.name, secrets.token_hex(4)
     await _delete_copies(connection, name)
     head, config = await log.head(stream), await _config(connection, name)
+    config |= gates.UNGATED if stream.gated else {}
     origin = {ORIGIN: head.origin, BEGUN_ANEW: head.begun_anew_at.isoformat()}
     copy = f"{name}_COPY_{attempt}"
     copied: Json = config | {
         "name": copy,
         "subjects": [],
         "allow_atomic": False,
-        "max_bytes": -1,
         "max_msgs_per_subject": 1 if stream.samples_per_subject else -1,
         "metadata": config.get("metadata", {}) | origin,
     }
