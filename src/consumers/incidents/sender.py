@@ -33,6 +33,8 @@ FINISH_SECONDS = 5
 """How long an alert that is being sent may hold up a stop."""
 
 _PAUSE_SECONDS = 0.1
+_INCIDENTS_A_SECOND = 20_000
+"""Each look visits every open incident, so with many the pause is longer."""
 _MUTE_CHECK_SECONDS = 5
 _TRIES_TO_RECORD = 30
 _STUCK_SECONDS = 30
@@ -86,7 +88,7 @@ class AlertSender:
             waits = [(due - now).total_seconds()] if due else []
             waits += [_MUTE_CHECK_SECONDS] if state.unresolved else []  # a mute may run out
             await changes.wait(min(waits, default=None))
-            await asyncio.sleep(_PAUSE_SECONDS)
+            await asyncio.sleep(_PAUSE_SECONDS + len(state.unresolved) / _INCIDENTS_A_SECOND)
 
     async def deliver(self, target: str) -> None:
         """One target's alerts, one at a time."""

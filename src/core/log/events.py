@@ -1,5 +1,6 @@
 """What every event has: a type name, a version, and a place in a stream."""
 
+import re
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -14,6 +15,7 @@ from .ranges import Ranges
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+_PLAIN = re.compile(r"[\w~-]*", re.ASCII)
 
 
 def added(description: str | None = None) -> Any:
@@ -197,4 +199,4 @@ def own_stream(
 
 def token(text: str) -> str:
     """Any text as a single subject token."""
-    return quote(text, safe="").replace(".", "%2E")
+    return text if _PLAIN.fullmatch(text) else quote(text, safe="").replace(".", "%2E")

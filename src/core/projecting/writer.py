@@ -41,7 +41,9 @@ class Writer:
             return {}
         (key,) = table.primary_key
         found = await self.execute(table.select().where(among(key, keys)))
-        return {row[key.name]: dict(row) for row in found.mappings()}
+        names = list(map(str, found.keys()))  # SQLAlchemy's kind of text is slow to write as JSON
+        rows = (dict(zip(names, row, strict=True)) for row in found)
+        return {row[key.name]: row for row in rows}
 
     async def delete(self, table: Table, keys: Iterable[Any]) -> None:
         (key,) = table.primary_key

@@ -26,6 +26,7 @@ class BotRegistry(Memory[BotState]):
         self.muted: set[str] = set()
         self.stale: set[str] = set()
         self.failing: set[str] = set()
+        self.unstable: set[str] = set()
         self.scheduled: set[str] = set()
         self._crons: Counter[fleet.Schedule] = Counter()
         self._last_due: dict[fleet.Schedule, tuple[datetime, datetime]] = {}
@@ -40,6 +41,7 @@ class BotRegistry(Memory[BotState]):
             (self.muted, changed.muted),
             (self.stale, changed.stale),
             (self.failing, changed.failure or changed.instability),
+            (self.unstable, changed.instability),
             (self.scheduled, changed.schedule),
         ):
             (bot_ids.add if belongs else bot_ids.discard)(recorded.event.bot_id)
@@ -55,7 +57,7 @@ class BotRegistry(Memory[BotState]):
     def clear(self) -> None:
         super().clear()
         self.count, self._room_made_at = 0, LONG_AGO
-        for held in (self.muted, self.stale, self.failing, self.scheduled):
+        for held in (self.muted, self.stale, self.failing, self.unstable, self.scheduled):
             held.clear()
         self._crons.clear()
         self._owners.clear()

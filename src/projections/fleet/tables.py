@@ -82,7 +82,7 @@ bots = FLEET.table(
     Index("bots_by_instance", "instance_id"),
 )
 
-_BLANK: Row = dict.fromkeys(bots.columns.keys()) | {"known": False}
+_BLANK: Row = dict.fromkeys(map(str, bots.columns.keys())) | {"known": False}
 
 
 @FLEET.fold

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from ...core.log.events import Event
 from ...events import incidents
-from ...events.incidents import AlertComposed, IncidentOpened
+from ...events.incidents import AlertComposed, IncidentOpened, Kind
 
 
 @dataclass
@@ -38,6 +38,10 @@ class OpenIncidents:
     last_incident_id: int = 0
     last_alert_id: int = 0
     unresolved: dict[int, IncidentState] = field(default_factory=dict)
+    by_kind: defaultdict[Kind, dict[str, IncidentOpened]] = field(
+        default_factory=lambda: defaultdict(dict)
+    )
+    """The unresolved ones again, by their kind and what they are about."""
     recovered: dict[int, IncidentState] = field(default_factory=dict)
     """Those whose start was told, and whose end was not yet."""
     commands_settled_at: dict[str, datetime] = field(default_factory=dict)
@@ -53,10 +57,13 @@ class OpenIncidents:
             case IncidentOpened():
                 self.last_incident_id = event.incident_id
                 self.unresolved[event.incident_id] = IncidentState(event, time)
+                self.by_kind[event.kind][event.about] = event
             case incidents.IncidentAcknowledged() if event.incident_id in self.unresolved:
                 self.unresolved[event.incident_id].acknowledged = True
             case incidents.IncidentResolved():
                 incident = self.unresolved.pop(event.incident_id, None)
+                if incident:
+                    self.by_kind[incident.opened.kind].pop(incident.opened.about, None)
                 if incident and incident.opened.kind in ("command_unheeded", "platform"):
                     self.commands_settled_at[incident.opened.about] = time
                 if incident and incident.told_at:

@@ -55,11 +55,6 @@ def examine(suspect: Suspect, stale_after: timedelta, now: datetime) -> Findings
     return {(kind, suspect.id): finding for kind, finding in found.items()}
 
 
-def is_settled(findings: Findings, open_kinds: Set[Kind]) -> bool:
-    """Whether a bot's findings call for no event, and none of them waits for time to pass."""
-    return None not in findings.values() and not calls_for_change(findings, open_kinds)
-
-
 def calls_for_change(findings: Findings, open_kinds: Set[Kind]) -> bool:
     return any(
         isinstance(finding, Resolved if kind in open_kinds else Firing)

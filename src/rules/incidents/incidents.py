@@ -46,6 +46,7 @@ def in_brief(text: str) -> str:
     return line if len(line) <= 350 else f"{line[:110]} … {line[-235:]}"
 
 
+# botplane itself asks `by_kind`, but this is released.
 def unresolved(state: OpenIncidents) -> dict[IncidentKey, IncidentOpened]:
     incidents = (incident.opened for incident in state.unresolved.values())
     return {(incident.kind, incident.about): incident for incident in incidents}
@@ -53,16 +54,15 @@ def unresolved(state: OpenIncidents) -> dict[IncidentKey, IncidentOpened]:
 
 def open_about(state: OpenIncidents, *kinds: Kind) -> list[str]:
     """What the unresolved incidents of these kinds are about."""
-    incidents = (incident.opened for incident in state.unresolved.values())
-    return [incident.about for incident in incidents if incident.kind in kinds]
+    return [about for kind in kinds for about in state.by_kind[kind]]
 
 
 def review(state: OpenIncidents, findings: Mapping[IncidentKey, Finding]) -> list[Event]:
     """Open what is new and resolve what is over. There may be more to do than one call gives."""
     events: list[Event] = []
-    known, last_id = unresolved(state), state.last_incident_id
+    last_id = state.last_incident_id
     for (kind, about), finding in findings.items():
-        incident = known.get((kind, about))
+        incident = state.by_kind[kind].get(about)
         if isinstance(finding, Firing) and not (incident or _is_settled(state, about, finding)):
             last_id += 1
             what = {"bot_id": finding.bot_id, "about": about, "summary": finding.summary}

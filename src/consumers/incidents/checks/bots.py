@@ -1,18 +1,16 @@
 """Bots that are silent or failing, and instances in error. A bot has one incident at a time."""
 
-from collections import defaultdict
-from collections.abc import Container, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from ....core.projecting.memory import Follower
-from ....events.incidents import Kind
 from ....projections.fleet.registry import BotRegistry
-from ....projections.fleet.state import BotState
 from ....projections.incidents.state import OpenIncidents
 from ....projections.instances.registry import InstanceRegistry
+from ....projections.instances.state import Instance
 from ....rules.incidents import bots as rules
-from ....rules.incidents.incidents import MAX_AT_ONCE, Findings
+from ....rules.incidents.incidents import MAX_AT_ONCE, Findings, open_about
 
 
 @dataclass(frozen=True)
@@ -23,54 +21,45 @@ class BotCheck:
     steady_after: timedelta
     """How long an instance must run before its error is over, so a crash loop is one outage."""
     _running_since: dict[str, datetime] = field(default_factory=dict)
-    _settled: dict[str, tuple[BotState, Set[Kind]]] = field(default_factory=dict)
-    """Bots that need no other look until their state or their open incidents differ from these."""
 
     @property
     def sources(self) -> Sequence[Follower]:
         return self.bots, self.instances
 
     async def findings(self, incidents: OpenIncidents, now: datetime) -> Findings:
+        """The long-known come first, so that no flood of new bots keeps their incidents waiting."""
         instances = {each.name: each for each in self.instances.latest.by_id.values()}
-        open_kinds: defaultdict[str, set[Kind]] = defaultdict(set)
-        for incident in incidents.unresolved.values():
-            if incident.opened.kind in rules.KINDS:
-                open_kinds[incident.opened.about].add(incident.opened.kind)
-        in_error = {name for name, each in instances.items() if each.status == "error"}
-
-        suspects = {*open_kinds, *self.bots.stale, *self.bots.failing, *in_error}
-        for bot_id in self._settled.keys() - suspects:
-            del self._settled[bot_id]
+        suspects = sorted(self._suspects(incidents, instances))
+        suspects.sort(key=lambda bot_id: self.bots.of(bot_id).seniority())
 
         findings, changes = rules.capacity(self.bots.count, self.bots.max_bots), 0
-        for bot_id, bot in self._unsettled(suspects, open_kinds, instances):
+        for bot_id in suspects:
+            open_kinds = {kind for kind in rules.KINDS if bot_id in incidents.by_kind[kind]}
             instance, running_since = instances.get(bot_id), self._running_since.pop(bot_id, now)
-            if instance and instance.status == "running" and "instance_error" in open_kinds[bot_id]:
+            if instance and instance.status == "running" and "instance_error" in open_kinds:
                 self._running_since[bot_id] = running_since
             suspect = rules.Suspect(
                 bot_id,
-                bot,
+                self.bots.of(bot_id),
                 instance,
-                open_kinds[bot_id],
+                open_kinds,
                 runs_steadily=now >= running_since + self.steady_after,
             )
-            found = rules.examine(suspect, self.stale_after, now)
-            findings |= found
-            if instance is None and rules.is_settled(found, suspect.open_kinds):
-                self._settled[bot_id] = bot, suspect.open_kinds
-            changes += rules.calls_for_change(found, suspect.open_kinds)
+            findings |= (found := rules.examine(suspect, self.stale_after, now))
+            changes += rules.calls_for_change(found, open_kinds)
             if changes == MAX_AT_ONCE:  # the detector looks again as soon as these are recorded
                 break
         return findings
 
-    def _unsettled(
-        self, suspects: set[str], open_kinds: Mapping[str, set[Kind]], managed: Container[str]
-    ) -> list[tuple[str, BotState]]:
-        """The long-known first, so that no flood of new bots keeps their incidents waiting."""
-        found = []
-        for bot_id in suspects:
-            bot, settled = self.bots.of(bot_id), self._settled.get(bot_id)
-            same = settled and settled[0] is bot and settled[1] == open_kinds[bot_id]
-            if not same or bot_id in managed:
-                found.append((bot_id, bot))
-        return sorted(found, key=lambda each: (each[1].seniority(), each[0]))
+    def _suspects(self, incidents: OpenIncidents, instances: Mapping[str, Instance]) -> set[str]:
+        """A plain bot that is silent or has failed needs no look while it has that incident."""
+        bots, by_kind = self.bots, incidents.by_kind
+        return {
+            *(bots.failing ^ by_kind["bot_failing"].keys()),
+            *((bots.stale - bots.failing) ^ by_kind["stale_bot"].keys()),
+            *bots.unstable,
+            *(bots.scheduled & bots.stale),
+            *(name for name in instances if name in bots.stale or name in bots.failing),
+            *(name for name, each in instances.items() if each.status == "error"),
+            *open_about(incidents, "crash_loop", "duplicate_bot", "instance_error"),
+        }

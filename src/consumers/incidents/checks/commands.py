@@ -45,9 +45,8 @@ class CommandCheck:
         position, self._position = self._position, self.commands.position
         changed = self.commands.changed_since(position if position <= self._position else 0)
         already = {
-            incident.opened.about: incident
-            for incident in incidents.unresolved.values()
-            if incident.opened.kind == "command_unheeded"
+            about: incidents.unresolved[opened.incident_id]
+            for about, opened in incidents.by_kind["command_unheeded"].items()
         }
         bot_ids = {*self._watched, *changed, *(each.opened.bot_id for each in already.values())}
         instances = {each.name: each for each in self.instances.latest.by_id.values()}
