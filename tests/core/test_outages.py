@@ -86,8 +86,11 @@ def test_an_event_from_a_newer_release_stops_its_projectors_and_says_so(new_serv
         server.beat("still-accepted")
         eventually(lambda: server.get("/bots")["total"] == 2)
         assert server.cli("status").returncode == 1
+        assert (
+            "Upgrade botplane" in server.anyone.get("/api/v1/ready").json()["dependencies"]["nats"]
+        )
         server.stop()
-        server.start()
+        server.start(ready=False)
 
 
 def statuses(server):

@@ -178,11 +178,13 @@ def test_tables_dropped_while_serving_come_back_unaided(busy):
     assert busy.get("/bots")["total"] == BOTS
 
 
-def test_a_database_from_another_log_is_rebuilt(new_server):
+def test_a_database_from_another_log_is_rebuilt_once_the_loss_is_accepted(new_server):
     server = new_server().start()
     server.beat("old")
     server.await_timeline("old", "bot.first_seen")
     server.stop()
     shutil.rmtree(server.data / "log")
     server.start(ready=False)
-    assert eventually(lambda: server.get("/bots"))["total"] == 0
+    assert eventually(lambda: server.get("/bots"))["total"] == 1
+    assert server.cli("check", "--accept-loss").returncode == 0
+    eventually(lambda: server.get("/bots")["total"] == 0)

@@ -4,20 +4,25 @@ import json
 import os
 import shutil
 import struct
+import subprocess
 import tempfile
+from contextlib import closing, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
 from botplane.runtime.domains import STREAMS
+from botplane.runtime.embedded.nats import program
 
 from . import accounts, jobs
-from .backends import copy_folder
+from .backends import accepts, copy_folder, free_port
 from .commands import Bot, send_many
 from .hosts import Host
 from .once import made_once
 from .people import Person
 from .server import bot_path
 from .signals import SignalServer
+from .waiting import eventually
+from .wire import Wire
 
 LASTING = [stream.domain for stream in STREAMS if not stream.samples_per_subject]
 SETTINGS = {"BOTPLANE_LOCAL_COMMAND": "sleep 600", "BOTPLANE_ALERT_GROUP_SECONDS": 0.2}
@@ -117,6 +122,23 @@ class Lived(SignalServer, Host):
         done = self.cli("replay", "--verify")
         assert done.returncode == 0, done.stdout + done.stderr
         return True
+
+
+@contextmanager
+def nats_alone(server):
+    """A client of the stopped server's log, as when NATS is up before botplane is."""
+    port = free_port()
+    (config := server.home / "alone.conf").write_text(
+        f'listen: 127.0.0.1:{port}\njetstream {{ store_dir: "{server.data / "log"}" }}\n'
+        "accounts { BOTPLANE { jetstream: enabled, users: [{ user: u, password: p }] } }"
+    )
+    with subprocess.Popen([program(), "-c", config], stderr=subprocess.DEVNULL) as process:
+        try:
+            eventually(lambda: accepts(port))
+            with closing(Wire(f"nats://u:p@127.0.0.1:{port}")) as wire:
+                yield wire
+        finally:
+            process.terminate()
 
 
 def _write_everywhere(server):

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from ..errors import Invalid, UnknownEvent
+from .connection import NO_SUCH_STREAM, Connection, NatsRefused
 from .events import Event, Stream, Value, own_stream
 from .log import Head, Log
 from .ranges import Ranges
@@ -39,6 +41,20 @@ MARKS = replace(
     internal=True,
 )
 MARKS_SUBJECT = "botplane.marks.all"
+
+
+async def shared_marks(connection: Connection) -> Marks:
+    """As a worker last saved them in NATS. Empty, if they cannot be read."""
+    try:
+        message = await connection.message(MARKS.name, last_by_subj=MARKS_SUBJECT)
+        marks = MARKS.read(message).event if message else None
+    except (Invalid, UnknownEvent):
+        marks = None
+    except NatsRefused as refusal:
+        if refusal.code != NO_SUCH_STREAM:
+            raise
+        marks = None
+    return marks if isinstance(marks, Marks) else Marks()
 
 
 async def lost_tail(log: Log, stream: Stream, head: Head, mark: Mark) -> Ranges:

@@ -27,7 +27,7 @@ class AcceptedLosses(BaseModel):
 
 @routes("POST", "/api/v1/log/check", access=ADMIN)
 async def check_log(plane: Plane) -> Report:
-    """Read the whole log, and say what it has lost. Changes nothing."""
+    """Read the whole log, and say what it has lost. It changes no event and no table."""
     return await report.check(plane[Inspector])
 
 

@@ -2,17 +2,16 @@
 
 import asyncio
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from typing import Protocol
 
-from ...core.errors import Invalid, Unavailable, UnknownEvent
+from ...core.errors import Unavailable
 from ...core.log import scanning
 from ...core.log.connection import NO_SUCH_STREAM, NatsRefused
 from ...core.log.damage import Damaged, Integrity, Loss, LostEvent
 from ...core.log.declaring import declare
 from ...core.log.events import Stream
 from ...core.log.log import Head, Log
-from ...core.log.marks import MARKS, MARKS_SUBJECT, Mark, Marks
+from ...core.log.marks import MARKS_SUBJECT, Mark, Marks, shared_marks
 from ...core.log.ranges import Ranges
 from ...core.projecting.evidence import Evidence
 from ...core.waiting import within
@@ -161,12 +160,4 @@ class Inspector(Integrity):
 
     async def _read_shared(self) -> None:
         connection = self._log.connection.id
-        self._shared, self._shared_on = await shared_marks(self._log), connection
-
-
-async def shared_marks(log: Log) -> Marks:
-    with suppress(Invalid, UnknownEvent):
-        message = await log.last_on(MARKS, MARKS_SUBJECT)
-        if message and isinstance(marks := MARKS.read(message).event, Marks):
-            return marks
-    return Marks()
+        self._shared, self._shared_on = await shared_marks(self._log.connection), connection

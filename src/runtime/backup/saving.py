@@ -8,7 +8,9 @@ from pathlib import Path
 from ...core.errors import LogUnavailable
 from ...core.log import snapshots
 from ...core.log.connection import Connection
+from ...core.log.copies import is_being_rewritten
 from ...core.log.declaring import RESTORING
+from ...core.log.marks import shared_marks
 from ...core.log.removing import no_removals
 from ...core.log.snapshots import Snapshot
 from ...events.access import ACCESS
@@ -30,6 +32,10 @@ async def save(path: Path, settings: Settings, display: Display, *, replace: boo
     with archive.writing(path, replace=replace) as writer:
         async with locations.source(settings) as location:
             try:
+                damaged = ", ".join((await shared_marks(location.connection)).damaged)
+                warning = f"The log is damaged ({damaged}): run `botplane check`" if damaged else ""
+                if warning and path.exists():
+                    raise CannotRun(f"{warning}. {path} may be better, and was not replaced")
                 async with no_removals(location.connection):
                     manifest = await _write(location, writer, display)
             except* LogUnavailable as errors:
@@ -37,10 +43,12 @@ async def save(path: Path, settings: Settings, display: Display, *, replace: boo
                 raise CannotRun(f"No backup was made. {error}") from None
             except* OSError as errors:
                 raise errors.exceptions[0] from None
-    return (
-        f"Saved {count(manifest.messages, 'message')} from {location.name} to {path}\n"
-        "To restore it you need the sealing key, BOTPLANE_SECRET_KEY, which it does not hold."
+    lines = (
+        f"Saved {count(manifest.messages, 'message')} from {location.name} to {path}",
+        "To restore it you need the sealing key, BOTPLANE_SECRET_KEY, which it does not hold.",
+        warning,
     )
+    return "\n".join(filter(None, lines))
 
 
 async def _write(location: locations.LogLocation, writer: Writer, display: Display) -> Manifest:
@@ -56,6 +64,8 @@ async def _write(location: locations.LogLocation, writer: Writer, display: Displ
 
     async with AsyncExitStack() as stack:
         taken = await _cut(connection, names, stack)
+        if any(is_being_rewritten(snapshot.config) for snapshot in taken.values()):
+            raise LogUnavailable("a repair has not finished")
         manifest = Manifest(
             taken_at=datetime.now(UTC),
             nats_version=snapshots.version(connection),

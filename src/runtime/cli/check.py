@@ -52,7 +52,9 @@ async def _offline(settings: "Settings", accept: bool) -> Any:
 
     async with offline(settings) as opened:
         if not accept:
-            return (await report.check(opened.inspector)).model_dump(mode="json")
+            found = await report.check(opened.inspector)
+            await opened.inspector.save_marks()  # for a backup to go by
+            return found.model_dump(mode="json")
         accepted = await Acceptor(opened.log, opened.inspector, opened.sealer).accept()
         return {"accepted": [each.model_dump(mode="json") for each in accepted]}
 
