@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ..errors import CannotRun
-from . import alerts, backups, check, delete, pruning, roles, send, users
+from . import alerts, backups, check, client, delete, pruning, roles, send, users
 from .options import AsJson, DataDir
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app.add_typer(pruning.app)
 app.add_typer(check.app)
 app.add_typer(send.app)
 app.add_typer(delete.app)
+app.add_typer(client.app)
 app.add_typer(users.app, name="user")
 app.add_typer(alerts.app, name="alerts")
 

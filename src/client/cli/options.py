@@ -1,0 +1,6 @@
+"""What several commands share."""
+
+from argparse import ArgumentParser, _SubParsersAction
+from typing import TypeAlias
+
+Commands: TypeAlias = "_SubParsersAction[ArgumentParser]"
