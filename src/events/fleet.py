@@ -2,8 +2,9 @@
 
 import re
 import secrets
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, get_args
 from urllib.parse import quote, unquote
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
@@ -21,6 +22,9 @@ MAX_MESSAGE_BYTES = 1024
 KEY_PREFIX = "bpk_"
 HEARTBEAT_PREFIX = "botplane.heartbeat."
 
+KeyScope = Literal["heartbeat", "commands", "data", "signals"]
+KEY_SCOPES: tuple[KeyScope, ...] = get_args(KeyScope)
+DEFAULT_SCOPES: tuple[KeyScope, ...] = ("heartbeat", "commands", "data")
 
 PING = re.compile(r"start|fail|25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d", re.ASCII)
 
@@ -313,10 +317,18 @@ class BotDeleted(BotEvent, name="bot.deleted"):
 
 
 class BotKeyIssued(BotEvent, name="bot.key_issued"):
-    """An admin gave the bot a key of its own."""
+    """An admin gave the bot a key of its own, with the scopes heartbeat, commands and data."""
 
     key_id: str
     digest: Digest
+
+
+# Not a field of the event above: a release that knows no scopes would skip the field and give the
+# key the default ones. It stops at an event that it does not know.
+class BotScopedKeyIssued(BotKeyIssued, name="bot.scoped_key_issued"):
+    """An admin gave the bot a key with other scopes than the default."""
+
+    scopes: tuple[KeyScope, ...]
 
 
 class BotKeyRevoked(BotEvent, name="bot.key_revoked"):
@@ -342,6 +354,13 @@ def new_key() -> tuple[str, str]:
     """An id, and a key that starts with it so that an operator can tell which is which."""
     key_id = secrets.token_hex(6)
     return key_id, f"{KEY_PREFIX}{key_id}_{secrets.token_urlsafe(32)}"
+
+
+def key_issued(bot_id: str, key_id: str, hashed: str, scopes: Collection[KeyScope]) -> BotKeyIssued:
+    ordered = tuple(scope for scope in KEY_SCOPES if scope in scopes)
+    if ordered == DEFAULT_SCOPES:
+        return BotKeyIssued(bot_id=bot_id, key_id=key_id, digest=hashed)
+    return BotScopedKeyIssued(bot_id=bot_id, key_id=key_id, digest=hashed, scopes=ordered)
 
 
 def bot_subject(bot_id: str) -> str:
@@ -378,6 +397,7 @@ FLEET = own_stream(
         BotRenamed,
         BotDeleted,
         BotKeyIssued,
+        BotScopedKeyIssued,
         BotKeyRevoked,
         BotMuted,
         BotUnmuted,

@@ -76,8 +76,16 @@ class Access:
                     return principal
                 recognised = True
         if recognised:
-            raise HttpError(403, f"Insufficient permissions. Required scope: {self.scope}")
+            raise self._lacking()
         raise HttpError(401, self.challenge)
+
+    def _lacking(self) -> HttpError:
+        return HttpError(403, f"Insufficient permissions. Required scope: {self.scope}")
+
+    def _in_scope(self, principal: Principal) -> Principal:
+        if self.scope not in principal.scopes:
+            raise self._lacking()
+        return principal
 
     async def actor(self, auth: Authenticator, request: HTTPConnection, admitted: Principal) -> str:
         """Where no token is asked for, whoever says who they are all the same is named."""
@@ -112,7 +120,7 @@ class OwnKey(Access):
         if not presented_key(request):
             raise HttpError(401, "API key required. Include x-api-key header.")
         if (principal := await auth.bot_key(request)) and principal.bot_id == slug:
-            return principal
+            return self._in_scope(principal)
         if not await auth.knows_bot(slug):
             raise HttpError(404, f"Bot with slug '{slug}' not found")
         raise HttpError(403, "Invalid API key for this bot")
@@ -126,7 +134,7 @@ class TokenInPath(Access):
             raise HttpError(401, self.challenge)
         if not principal.speaks_for(unquote(request.path_params["bot_id"])):
             raise HttpError(403, "This key belongs to another bot")
-        return principal
+        return self._in_scope(principal)
 
 
 PUBLIC = Access(None)
@@ -138,10 +146,13 @@ INGEST = Access(
     (_INGEST_TOKEN, _BOT_KEY, *_ADMINS),
     "Invalid or missing ingest token or bot key",
 )
-PING_TOKEN = TokenInPath(Scope.INGEST, challenge="Invalid ingest token or bot key")
+"""For an added domain's routes. A key must have all the default scopes."""
+HEARTBEAT = replace(INGEST, scope=Scope.HEARTBEAT)
+COMMANDS = replace(INGEST, scope=Scope.COMMANDS)
+PING_TOKEN = TokenInPath(Scope.HEARTBEAT, challenge="Invalid ingest token or bot key")
 REPORTS = Access(Scope.INGEST, (_INGEST_TOKEN, *_ADMINS), "Invalid or missing ingest token")
 STATUS = Access(Scope.STATUS, (_STATUS_TOKEN, *_ADMINS))
-OWN_KEY = OwnKey(Scope.INGEST, (_BOT_KEY,))
+OWN_KEY = OwnKey(Scope.DATA, (_BOT_KEY,))
 LENS_READ = Access(Scope.LENS_READ, (_LENS_TOKEN, *_ADMINS), internal_only=True)
 LENS_SUBMIT = replace(LENS_READ, scope=Scope.LENS_SUBMIT)
 LENS_ADMIN = replace(LENS_READ, scope=Scope.LENS_ADMIN)

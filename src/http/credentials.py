@@ -14,7 +14,7 @@ from starlette.requests import HTTPConnection
 
 from ..core.log import actors
 from ..core.projecting.views import Views
-from ..events.fleet import KEY_PREFIX
+from ..events.fleet import DEFAULT_SCOPES, KEY_PREFIX
 from ..projections.access.registry import UserRegistry
 from ..projections.access.state import User
 from ..projections.fleet.queries import is_listed
@@ -34,6 +34,10 @@ class Scope(StrEnum):
     LENS_SUBMIT = "lens:submit"
     LENS_READ = "lens:read"
     LENS_ADMIN = "lens:admin"
+    HEARTBEAT = "heartbeat"
+    COMMANDS = "commands"
+    DATA = "data"
+    SIGNALS = "signals"
 
 
 LENS_SCOPES = frozenset({Scope.LENS_SUBMIT, Scope.LENS_READ, Scope.LENS_ADMIN})
@@ -47,6 +51,7 @@ class Principal:
     """Set for a bot's own key, which speaks for that bot alone."""
     user: User | None = None
     """Set for a session."""
+    key_id: str | None = None
 
     @property
     def actor(self) -> str:
@@ -65,7 +70,7 @@ class Principal:
 
 NOBODY = Principal(actors.ANONYMOUS)
 _ADMIN = Principal(actors.ADMIN_TOKEN, frozenset(Scope))
-_INGEST = Principal(actors.INGEST_TOKEN, frozenset({Scope.INGEST}))
+_INGEST = Principal(actors.INGEST_TOKEN, frozenset({Scope.INGEST, Scope.HEARTBEAT, Scope.COMMANDS}))
 
 
 LensScopes = Callable[[bytes], Awaitable[set[str] | None]]
@@ -126,8 +131,11 @@ class Authenticator:
         return await self._owner_of(given.decode("latin-1"))
 
     async def _owner_of(self, key: str) -> Principal | None:
-        if key.startswith(KEY_PREFIX) and (bot_id := await self.bots.owner_of(key)):
-            return Principal(bot_id, frozenset({Scope.INGEST}), bot_id)
+        if key.startswith(KEY_PREFIX) and (grant := await self.bots.grant_of(key)):
+            scopes = set(map(Scope, grant.scopes))
+            if scopes.issuperset(DEFAULT_SCOPES):
+                scopes.add(Scope.INGEST)
+            return Principal(grant.bot_id, frozenset(scopes), grant.bot_id, key_id=grant.key_id)
         return None
 
     async def status(self, request: HTTPConnection) -> Principal | None:

@@ -42,7 +42,7 @@ class Delivery:
 
     def is_refused(self, bot_id: str) -> bool:
         """A refusal from before the bot's present keys says nothing about them."""
-        keys, at = self.bots.of(bot_id).keys, self.polls.when("refused", bot_id)
+        keys, at = self.bots.of(bot_id).command_keys, self.polls.when("refused", bot_id)
         return bool(keys and at and at >= keys[0].created_at)
 
     async def _catch_up(self, pinned: bool) -> None:
@@ -77,7 +77,7 @@ class Delivery:
         if not (others := [each for each in namesakes[: _NAMED + 1] if each != bot_id][:_NAMED]):
             return None
         more = " and others" if len(namesakes) > _NAMED + 1 else ""
-        proof = "its key" if bot.state.keys else "?bot_id= or a key of its own"
+        proof = "its key" if bot.state.command_keys else "?bot_id= or a key of its own"
         return (
             f"This bot shares the instance id {bot.name} with {', '.join(others)}{more}, and polls "
             f"with the ingest token do not say which bot asks: it must poll with {proof}"

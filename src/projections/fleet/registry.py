@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from ...core.log.events import Recorded
@@ -12,6 +13,15 @@ from ...core.projecting.memory import Memory
 from ...events import fleet
 from .schedules import LONG_AGO, NEVER, cron_key, last_due, next_due
 from .state import BotState, evolve
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """Whom a working key speaks for, and in what."""
+
+    bot_id: str
+    key_id: str
+    scopes: tuple[fleet.KeyScope, ...]
 
 
 class BotRegistry(Memory[BotState]):
@@ -107,17 +117,21 @@ class BotRegistry(Memory[BotState]):
                 del self._crons[schedule]
                 self._last_due.pop(schedule, None)
 
-    async def owner_of(self, key: str) -> str | None:
-        """The bot that a key belongs to now: a revocation anywhere has already taken effect.
+    async def grant_of(self, key: str) -> Grant | None:
+        """What a key may do now: a revocation anywhere has already taken effect.
 
         So has one that the log has lost. If that cannot be told, this raises `Damaged`.
         """
         await self.catch_up()
         lost = await self._log.integrity.revocations_lost(self.stream)
-        bot_id = self._owners.get(hashed := digest(key))
-        if bot_id and lost:
-            held = next(each for each in self.of(bot_id).keys if each.digest == hashed)
-            ours = (each for each in lost if each.bot_id == bot_id and each.time > held.created_at)
-            if any(each.data.get("key_id", held.id) == held.id for each in ours):
-                return None
-        return bot_id
+        if (bot_id := self._owners.get(hashed := digest(key))) is None:
+            return None
+        held = next(each for each in self.of(bot_id).keys if each.digest == hashed)
+        ours = (each for each in lost if each.bot_id == bot_id and each.time > held.created_at)
+        if any(each.data.get("key_id", held.id) == held.id for each in ours):
+            return None
+        return Grant(bot_id, held.id, held.scopes)
+
+    async def owner_of(self, key: str) -> str | None:
+        """The bot that a key belongs to now, whatever its scopes."""
+        return grant.bot_id if (grant := await self.grant_of(key)) else None

@@ -15,6 +15,7 @@ class Key:
     id: str
     digest: str
     created_at: datetime
+    scopes: tuple[fleet.KeyScope, ...] = fleet.DEFAULT_SCOPES
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +93,11 @@ class BotState:
     def duplicated(self) -> bool:
         return self.instability is not None and self.instability.kind == "duplicate_bot"
 
+    @property
+    def command_keys(self) -> tuple[Key, ...]:
+        """While it has one, the ingest token does not get its commands."""
+        return tuple(key for key in self.keys if "commands" in key.scopes)
+
     def is_muted(self, now: datetime) -> bool:
         return self.muted and (self.muted_until is None or now < self.muted_until)
 
@@ -146,6 +152,8 @@ def evolve(bot: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
             )
         case fleet.BotKeyIssued():
             key = Key(event.key_id, event.digest, recorded.time)
+            if isinstance(event, fleet.BotScopedKeyIssued):
+                key = replace(key, scopes=event.scopes)
             return replace(bot, known=True, keys=(*bot.keys, key))
         case fleet.BotKeyRevoked():
             return replace(bot, keys=tuple(key for key in bot.keys if key.id != event.key_id))

@@ -1,5 +1,6 @@
 """Rules for what an admin may do to one bot."""
 
+from collections.abc import Collection
 from datetime import datetime
 
 from pydantic import BaseModel
@@ -49,12 +50,17 @@ def delete(
 
 
 def issue_key(
-    bot: BotState, bot_id: str, heard_at: datetime | None, key_id: str, key: str
+    bot: BotState,
+    bot_id: str,
+    heard_at: datetime | None,
+    key_id: str,
+    key: str,
+    scopes: Collection[fleet.KeyScope] = fleet.DEFAULT_SCOPES,
 ) -> list[Event]:
     require(bot, heard_at)
     if len(bot.keys) >= MAX_KEYS:
         raise Conflict(f"A bot can have {MAX_KEYS} keys at most: revoke one first")
-    return [fleet.BotKeyIssued(bot_id=bot_id, key_id=key_id, digest=digest(key))]
+    return [fleet.key_issued(bot_id, key_id, digest(key), scopes)]
 
 
 def revoke_key(bot: BotState, bot_id: str, key_id: str) -> list[Event]:

@@ -58,7 +58,7 @@ def bot_deleted(bot: BotState, lost: LostEvent, later: Later) -> Remedy:
         events.append(fleet.BotScheduled(**about, schedule=bot.schedule))
     for key in bot.keys:
         if _any(later, fleet.BotKeyIssued, key_id=key.id):
-            events.append(fleet.BotKeyIssued(**about, key_id=key.id, digest=key.digest))
+            events.append(fleet.key_issued(deleted.bot_id, key.id, key.digest, key.scopes))
     return Remedy(events, f"deleted the bot {deleted.bot_id}")
 
 

@@ -30,7 +30,7 @@ from ....rules.commands.commands import (
     Recipient,
 )
 from ....rules.fleet.bots import NoSuchBot
-from ...access import ADMIN, INGEST
+from ...access import ADMIN, COMMANDS
 from ...credentials import Principal, Scope
 from ...endpoint import Accepted, Page, Paging, Routes
 from ...errors import HttpError
@@ -164,7 +164,7 @@ class PendingCommand(BaseModel):
 @routes(
     "GET",
     "/instances/{instance_id}/commands/pending",
-    access=INGEST,
+    access=COMMANDS,
     also={429: "Too many bots are waiting"},
     quiet=True,
 )
@@ -178,7 +178,7 @@ async def poll_commands(
         while not (found := await _pending(plane, principal, bot_id, instance_id)):
             if not (query.wait and await _arrives(plane, arrival, deadline)):
                 break
-            await INGEST.admit(plane.auth, request)  # its key may have been revoked meanwhile
+            await COMMANDS.admit(plane.auth, request)  # its key may have been revoked meanwhile
     return found
 
 
@@ -218,7 +218,7 @@ async def _poller(plane: Plane, name: str, *, record: bool) -> str | None:
             await plane[PollRecorder].ambiguous(name)
         return None
     (bot_id,) = bot_ids
-    if record and _bot(plane, bot_id).keys:
+    if record and _bot(plane, bot_id).command_keys:
         await plane[PollRecorder].refused(bot_id)
     return bot_id
 
@@ -236,7 +236,7 @@ async def _arrives(plane: Plane, arrival: asyncio.Event, deadline: float) -> boo
 @routes(
     "POST",
     "/commands/{command_id}/ack",
-    access=INGEST,
+    access=COMMANDS,
     status=202,
     also=MISSING | {409: "It has ended, or expired before it was accepted"},
 )
@@ -261,10 +261,10 @@ async def acknowledge_command(
 
 
 def _acts_as(plane: Plane, principal: Principal, bot_id: str) -> bool:
-    """The shared token counts only for a bot that has no key."""
+    """The shared token counts only for a bot that has no key with `commands`."""
     if principal.bot_id:
         return principal.bot_id == bot_id
-    return Scope.ADMIN in principal.scopes or not _bot(plane, bot_id).keys
+    return Scope.ADMIN in principal.scopes or not _bot(plane, bot_id).command_keys
 
 
 def _bot(plane: Plane, bot_id: str) -> BotState:

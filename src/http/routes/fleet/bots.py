@@ -1,11 +1,21 @@
 """The fleet: heartbeats in, bots out, and their names and keys."""
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from ....core.log.inputs import Instant
 from ....core.projecting import journal
 from ....core.projecting.journal import Entry
-from ....events.fleet import HEARTBEATS, BotId, Heartbeat, bot_subject, heartbeat_subject, new_key
+from ....events.fleet import (
+    DEFAULT_SCOPES,
+    HEARTBEATS,
+    KEY_SCOPES,
+    BotId,
+    Heartbeat,
+    KeyScope,
+    bot_subject,
+    heartbeat_subject,
+    new_key,
+)
 from ....projections.commands.delivery import Delivery
 from ....projections.fleet import queries
 from ....projections.fleet.answers import (
@@ -19,7 +29,7 @@ from ....projections.fleet.answers import (
 from ....projections.fleet.registry import BotRegistry
 from ....projections.fleet.state import BotState
 from ....rules.fleet import bots as rules
-from ...access import ADMIN, INGEST
+from ...access import ADMIN, HEARTBEAT
 from ...credentials import Principal
 from ...dialects import FLEET
 from ...endpoint import Accepted, Page, Paging, Routes
@@ -35,7 +45,7 @@ STORED = {202: "Stored, but not yet visible"}
 MISSING = {404: "No such bot"}
 
 
-@routes("POST", "/ingest/heartbeat", access=INGEST, status=202, also=FULL, quiet=True)
+@routes("POST", "/ingest/heartbeat", access=HEARTBEAT, status=202, also=FULL, quiet=True)
 async def accept_heartbeat(plane: Plane, principal: Principal, body: Heartbeat) -> Accepted:
     """Store a heartbeat. The answer comes once it is on disk."""
     if not principal.speaks_for(body.bot_id):
@@ -134,14 +144,22 @@ async def get_timeline(plane: Plane, bot_id: BotId, query: Paging) -> Page[Entry
     return query.of(entries, total)
 
 
+class KeyRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid")  # a misspelt `scopes` must not give the default
+
+    scopes: list[KeyScope] = Field(list(DEFAULT_SCOPES), min_length=1, max_length=16)
+
+
 class NewKey(BaseModel):
     id: str
     api_key: str
+    scopes: list[KeyScope]
 
 
 class Key(BaseModel):
     id: str
     created_at: Instant
+    scopes: tuple[KeyScope, ...]
 
 
 @routes(
@@ -151,23 +169,23 @@ class Key(BaseModel):
     status=201,
     also=MISSING | {409: "The bot has too many keys"},
 )
-async def issue_key(plane: Plane, bot_id: BotId) -> NewKey:
+async def issue_key(plane: Plane, bot_id: BotId, body: KeyRequest) -> NewKey:
     """Give a bot a key of its own. It is shown this once."""
     heard_at = await queries.unrecorded_heartbeat(plane.views, plane[BotRegistry], bot_id)
     key_id, key = new_key()
     await plane.record(
         plane[BotRegistry],
         bot_subject(bot_id),
-        lambda bot: rules.issue_key(bot, bot_id, heard_at, key_id, key),
+        lambda bot: rules.issue_key(bot, bot_id, heard_at, key_id, key, body.scopes),
     )
-    return NewKey(id=key_id, api_key=key)
+    return NewKey(id=key_id, api_key=key, scopes=[s for s in KEY_SCOPES if s in body.scopes])
 
 
 @routes("GET", "/api/v1/bots/{bot_id}/keys", access=ADMIN, also=MISSING)
 async def list_keys(plane: Plane, bot_id: BotId, query: Paging) -> Page[Key]:
     """List a bot's working keys, oldest first."""
     bot = await existing_bot(plane, bot_id)
-    return query.cut([Key(id=key.id, created_at=key.created_at) for key in bot.keys])
+    return query.cut([Key(id=k.id, created_at=k.created_at, scopes=k.scopes) for k in bot.keys])
 
 
 @routes(
