@@ -2,8 +2,6 @@
 
 import json
 
-from .waiting import eventually
-
 
 def prune(server, *options, before="now"):
     """The messages that were removed, by stream."""
@@ -20,13 +18,10 @@ def stored(server, domain):
 
 
 def assert_sound(server):
-    def verified():
-        result = server.cli("replay", "--verify")
-        assert result.returncode == 0, result.stdout + result.stderr
-        return True
-
     server.settle()
-    eventually(verified)
+    for subcommand in (["check"], ["replay", "--verify"]):
+        result = server.cli(*subcommand)
+        assert result.returncode == 0, result.stdout + result.stderr
     assert "Traceback" not in server.output
 
 

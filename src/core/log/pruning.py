@@ -50,6 +50,7 @@ class Pass:
         self._picked_bytes = 0
 
     async def run(self, end: int) -> None:
+        await self._log.require_whole(self._stream)
         await self._recall()
         while await self._fill_batch(end):
             await self._remove_batch()
@@ -99,6 +100,7 @@ class Pass:
     async def _remove_batch(self) -> None:
         if not self._picked:
             return
+        await self._log.require_whole(self._stream)  # reading may have found a loss
         sequences = list(Ranges.of(message.seq for message in self._picked))
         record = self._selection.record(before=self._before, sequences=sequences)
         if not self._dry_run:

@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import nullcontext
 from datetime import datetime
@@ -13,18 +12,15 @@ from pydantic import BaseModel, Field
 from ..errors import Unavailable, UnknownEvent, WriteConflict
 from ..log.events import Stream
 from ..log.inputs import Instant
+from ..log.log import Log
 from ..log.pruning import Pass, Tally
 from ..log.selection import Selection
-from .vacuum import vacuum
-from .views import Views
+from .vacuum import Vacuum
 
 logger = structlog.get_logger()
 
 Selections = Callable[[], AsyncIterator[Selection]]
 """One for each pass over a stream. It is called once the end of those passes is fixed."""
-
-_STALLED_SECONDS = 15
-_LOOK_SECONDS = 0.1
 
 
 class PrunedStream(BaseModel):
@@ -43,17 +39,12 @@ class Summary(BaseModel):
 
 class Pruner:
     def __init__(
-        self,
-        views: Views,
-        selections: Mapping[Stream, Selections],
-        free: Callable[[], float],
+        self, log: Log, selections: Mapping[Stream, Selections], vacuum: Vacuum | None
     ) -> None:
-        """`free` gives the room on the database's disk."""
-        self._log = views.log
-        self._views = views
+        """There is no `vacuum` if there are no tables."""
+        self._log = log
         self._selections = selections
-        self._projections = [p for p in views.projections.values() if p.stream in selections]
-        self._free = free
+        self._vacuum = vacuum
         self._turn = asyncio.Lock()
 
     async def prune(self, before: datetime, *, dry_run: bool = False) -> Summary:
@@ -91,31 +82,8 @@ class Pruner:
 
     async def _shrink_tables(self, summary: Summary) -> None:
         """The log never waits for this, because a full disk may have stopped Postgres."""
-        tables = [table for projection in self._projections for table in projection.data_tables]
         try:
-            await self._await_records()
-            summary.table_bytes = await vacuum(self._views.database, tables, self._free)
+            summary.table_bytes = await self._vacuum.run(self._selections) if self._vacuum else 0
         except Unavailable as error:
             summary.warning = f"The tables have not shrunk: prune again later. {error}"
             logger.warning("tables not shrunk", reason=str(error))
-
-    async def _await_records(self) -> None:
-        """For as long as the projectors make progress."""
-        ends = {}
-        for stream in self._selections:
-            last = await self._log.last_on(stream, stream.removals or "")
-            ends[stream.domain] = last.seq if last else 0
-        seen, deadline = None, time.monotonic() + _STALLED_SECONDS
-        while True:
-            try:
-                statuses = await self._views.statuses(self._projections)
-                if not (behind := [s for s in statuses if s.position < ends[s.stream]]):
-                    return
-                if seen != (seen := [(s.position, s.rebuild_position) for s in behind]):
-                    deadline = time.monotonic() + _STALLED_SECONDS
-                reason = Unavailable(f"The {behind[0].name} projection is behind the log")
-            except Unavailable as error:
-                reason = error
-            if time.monotonic() > deadline:
-                raise reason
-            await asyncio.sleep(_LOOK_SECONDS)

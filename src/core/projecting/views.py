@@ -70,10 +70,6 @@ class Views:
         """As Postgres last gave them."""
         self._shared = SharedPositions(log)
 
-    @property
-    def database(self) -> Database:
-        return self._database
-
     async def rows(
         self, query: Executable, parameters: Mapping[str, Any] | None = None
     ) -> Sequence[Row]:

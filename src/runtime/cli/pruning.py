@@ -1,10 +1,12 @@
 """`botplane prune`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from .options import AsJson, DataDir
+from .running import run_to_end
 
 app = typer.Typer()
 
@@ -23,12 +25,22 @@ def prune(
 ) -> None:
     """Remove replaced states and reports, and finished signals, while serving or stopped."""
     from .output import print_json
-    from .server import connect
 
-    with connect(data_dir, demo_may_stand_in=False) as server:
-        body = {"before": before, "dry_run": dry_run}
-        summary = server.checked(server.http.post("/api/v1/prune", json=body, timeout=None)).json()
+    summary = _ask(data_dir, {"before": before, "dry_run": dry_run})
     (print_json if as_json else _report)(summary)
+
+
+def _ask(data_dir: Path | None, body: dict[str, Any]) -> Any:
+    from ..settings import Settings
+    from .server import connect, is_serving
+
+    if is_serving(settings := Settings.load(data_dir=data_dir)):
+        with connect(data_dir, demo_may_stand_in=False) as server:
+            return server.checked(server.http.post("/api/v1/prune", json=body, timeout=None)).json()
+
+    from ..pruning import prune_offline
+
+    return run_to_end(prune_offline(settings, body), "Run it again").model_dump(mode="json")
 
 
 def _report(summary: dict[str, Any]) -> None:

@@ -1,15 +1,17 @@
 """Pruning: when an admin asks, and with a retention, by itself."""
 
 import math
-import shutil
 from collections.abc import AsyncIterator
 from datetime import timedelta
-from pathlib import Path
 
 from ...consumers.retention import Retention
+from ...core.errors import Unavailable
+from ...core.log.log import Log
 from ...core.log.selection import Selection
+from ...core.projecting.database import Database
+from ...core.projecting.memory import Follower
 from ...core.projecting.pruner import Pruner
-from ...core.projecting.views import Views
+from ...core.projecting.vacuum import Vacuum
 from ...events.accounts import STATES
 from ...events.fleet import bot_subject
 from ...events.jobs import JOBS
@@ -24,18 +26,15 @@ from ...rules.retention.states import ReplacedStates
 from ..domain import Domain, Process
 from ..embedded.space import Folders
 
+PRUNED = (STATES, JOBS, SIGNALS)
 JOBS_AT_ONCE = 200_000
 
 
-def pruner(
-    views: Views, accounts: AccountRegistry, bots: BotRegistry, postgres: Path | None
-) -> Pruner:
-    """`postgres` is the database's folder, if it is embedded."""
-    log = views.log
-
+def pruner(log: Log, accounts: AccountRegistry, bots: BotRegistry, vacuum: Vacuum | None) -> Pruner:
     async def states() -> AsyncIterator[Selection]:
         for registry in (accounts, bots):
-            await registry.catch_up()
+            await _catch_up(registry)
+        await log.require_whole(accounts.stream)  # or a lost ticker would pass for a deleted one
         yield ReplacedStates(accounts.ticker_ids(lambda bot: bots.known(bot_subject(bot))[0].life))
 
     async def reports() -> AsyncIterator[Selection]:
@@ -47,15 +46,23 @@ def pruner(
     async def signals() -> AsyncIterator[Selection]:
         yield FinishedSignals(await with_open_letters(log))
 
-    def free() -> float:
-        return shutil.disk_usage(postgres).free if postgres else math.inf
+    return Pruner(log, {STATES: states, JOBS: reports, SIGNALS: signals}, vacuum)
 
-    return Pruner(views, {STATES: states, JOBS: reports, SIGNALS: signals}, free)
+
+async def _catch_up(follower: Follower) -> None:
+    """However long that takes just after a start."""
+    while True:
+        position = follower.position
+        try:
+            return await follower.catch_up()
+        except Unavailable:
+            if follower.position == position:
+                raise
 
 
 def _add_pruner(process: Process) -> None:
-    registries = process[AccountRegistry], process[BotRegistry]
-    process.add(pruner(process.views, *registries, process[Folders].postgres))
+    vacuum = Vacuum(process.views, process[Database], process[Folders].postgres)
+    process.add(pruner(process.log, process[AccountRegistry], process[BotRegistry], vacuum))
 
 
 def work(process: Process) -> None:
