@@ -18,6 +18,7 @@ from .domains import PROJECTIONS
 from .domains.integrity import inspect
 from .embedded.postgres import Postgres
 from .embedded.space import Folders
+from .errors import CannotRun
 from .folder import POSTGRES_PASSWORD, DataFolder
 from .settings import Settings, reveal
 from .wiring import opened_log
@@ -30,10 +31,12 @@ class Offline:
     """None if the data folder has no tables. No projector runs."""
     inspector: Inspector
     sealer: Sealer
+    postgres_failure: str | None
+    """Why there is no `database` although there are tables."""
 
 
 @asynccontextmanager
-async def offline(given: Settings) -> AsyncIterator[Offline]:
+async def offline(given: Settings, *, postgres_may_fail: bool = False) -> AsyncIterator[Offline]:
     """On the outside servers that are set, and otherwise on private ones over the data folder."""
     folder = DataFolder.of(given)
     async with AsyncExitStack() as stack:
@@ -45,13 +48,19 @@ async def offline(given: Settings) -> AsyncIterator[Offline]:
             settings = settings.model_copy(update={"nats_url": SecretStr(location.connection.url)})
         log = await stack.enter_async_context(opened_log(settings))
         url, password = reveal(given.database_url), folder.secrets().get(POSTGRES_PASSWORD)
+        failure = None
         if not url and password and folder.postgres.is_dir():
             if given.nats_url:
                 stack.enter_context(folder.claim())
             postgres = Postgres(folder.postgres, password)
-            await stack.enter_async_context(postgres.running())
-            url = postgres.url
+            try:
+                await stack.enter_async_context(postgres.running())
+                url = postgres.url
+            except CannotRun as error:
+                if not postgres_may_fail:
+                    raise
+                failure = str(error)
         if database := Database(url) if url else None:
             stack.push_async_callback(close, database)
         inspector = inspect(log, Evidence(database, PROJECTIONS), Folders(location.store, None))
-        yield Offline(log, database, inspector, Sealer(reveal(settings.secret_key)))
+        yield Offline(log, database, inspector, Sealer(reveal(settings.secret_key)), failure)

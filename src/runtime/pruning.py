@@ -28,7 +28,7 @@ async def prune_offline(settings: Settings, asked: dict[str, Any]) -> Summary:
         request = inputs.validate(PruneRequest, asked)
     except Invalid as invalid:
         raise CannotRun(str(invalid)) from None
-    async with offline(settings) as opened:
+    async with offline(settings, postgres_may_fail=True) as opened:  # as on a full disk
         log, services, vacuum = opened.log, Services(), None
         try:
             accounts, bots = AccountRegistry(log), BotRegistry(log)
@@ -42,7 +42,11 @@ async def prune_offline(settings: Settings, asked: dict[str, Any]) -> Summary:
                     services.start(f"{name} projector", projector.run)
                 folder = None if settings.database_url else DataFolder.of(settings).postgres
                 vacuum = Vacuum(views, database, folder)
-            before = request.cutoff(datetime.now(UTC))
-            return await pruner(log, accounts, bots, vacuum).prune(before, dry_run=request.dry_run)
+            summary = await pruner(log, accounts, bots, vacuum).prune(
+                request.cutoff(datetime.now(UTC)), dry_run=request.dry_run
+            )
         finally:
             await services.stop()
+    if opened.postgres_failure and not request.dry_run:
+        summary.warn(opened.postgres_failure)
+    return summary

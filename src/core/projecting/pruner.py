@@ -36,6 +36,10 @@ class Summary(BaseModel):
     table_bytes: int | None = Field(None, description="By how much the tables have shrunk")
     warning: str | None = Field(None, description="Why the tables have not given their room back")
 
+    def warn(self, reason: str) -> None:
+        self.table_bytes = None
+        self.warning = f"The tables have not shrunk: prune again later. {reason}"
+
 
 class Pruner:
     def __init__(
@@ -85,5 +89,5 @@ class Pruner:
         try:
             summary.table_bytes = await self._vacuum.run(self._selections) if self._vacuum else 0
         except Unavailable as error:
-            summary.warning = f"The tables have not shrunk: prune again later. {error}"
+            summary.warn(str(error))
             logger.warning("tables not shrunk", reason=str(error))

@@ -28,6 +28,7 @@ logger = structlog.get_logger()
 # other it is the swap that gives way.
 _SWAP_PATIENCE = "200ms"
 _SWAP_ATTEMPTS = 100
+_VERIFY_ATTEMPTS = 3
 _LOCK_NOT_AVAILABLE = "55P03"
 _MERGED_EVENTS = 15_000
 _MERGED_READ = 100_000  # progress shows only at a commit
@@ -206,8 +207,16 @@ class Replays:
         self._running: set[asyncio.Task[None]] = set()
 
     async def verify(self, projection: Projection) -> Verdict:
+        """A difference proves nothing if the live tables had yet to learn of a prune."""
+        stream = projection.stream
         async with replaying(self._database, self._log, projection) as replay:
-            return await replay.verify()
+            for _ in range(_VERIFY_ATTEMPTS):
+                verdict = await replay.verify()
+                if not (verdict.total and stream.removals):
+                    return verdict
+                if not await self._log.next_on(stream, stream.removals, after=verdict.position):
+                    return verdict
+        raise Unavailable(f"The {projection.name} tables are behind a prune: verify them later")
 
     async def rebuild(self, projection: Projection, *, wait: bool) -> None:
         """Returns once the rebuild has begun, or with `wait` once it is swapped in."""
