@@ -15,7 +15,7 @@ from ..projections.accounts.registry import AccountRegistry
 from ..projections.fleet.registry import BotRegistry
 from ..rules.retention.requests import PruneRequest
 from .domains import PROJECTIONS
-from .domains.retention import PRUNED, pruner
+from .domains.retention import PRUNED, free_under, pruner
 from .errors import CannotRun
 from .folder import DataFolder
 from .offline import offline
@@ -28,6 +28,7 @@ async def prune_offline(settings: Settings, asked: dict[str, Any]) -> Summary:
         request = inputs.validate(PruneRequest, asked)
     except Invalid as invalid:
         raise CannotRun(str(invalid)) from None
+    folder = DataFolder.of(settings)
     async with offline(settings, postgres_may_fail=True) as opened:  # as on a full disk
         log, services, vacuum = opened.log, Services(), None
         try:
@@ -40,9 +41,10 @@ async def prune_offline(settings: Settings, asked: dict[str, Any]) -> Summary:
                 for name, projection in views.projections.items():
                     projector = Projector(projection, database, log, metrics, views.committed[name])
                     services.start(f"{name} projector", projector.run)
-                folder = None if settings.database_url else DataFolder.of(settings).postgres
-                vacuum = Vacuum(views, database, folder)
-            summary = await pruner(log, accounts, bots, vacuum).prune(
+                postgres = None if settings.database_url else folder.postgres
+                vacuum = Vacuum(views, database, free_under(postgres))
+            free = free_under(None if settings.nats_url else folder.log)
+            summary = await pruner(log, accounts, bots, vacuum, free).prune(
                 request.cutoff(datetime.now(UTC)), dry_run=request.dry_run
             )
         finally:

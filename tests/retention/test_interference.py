@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
@@ -43,7 +44,9 @@ def a_signal(event_id):
 
 async def run(log, selection):
     tally, end = Tally(), (await log.head(selection.stream)).seq
-    await Pass(log, selection, datetime.now(UTC), tally, dry_run=False).run(end)
+    await Pass(log, selection, datetime.now(UTC), tally, dry_run=False, free=lambda: math.inf).run(
+        end
+    )
     return tally.messages
 
 
@@ -82,8 +85,8 @@ async def test_the_next_prune_finishes_one_that_was_cut_short(reported, monkeypa
     with monkeypatch.context() as patch, pytest.raises(LogUnavailable, match="cut short"):  # noqa: PT012
         patch.setattr(reported.connection, "api", failing)
         await run(reported, ReplacedReports())
-    assert len(await left(reported, JOBS)) > 3
-    await run(reported, ReplacedReports())
+    spare = len(await left(reported, JOBS)) - 3
+    assert await run(reported, ReplacedReports()) == spare > 0
     assert await left(reported, JOBS) == [28, 29, 30]
 
 
@@ -93,6 +96,18 @@ async def test_a_subject_that_looks_like_a_filter_takes_no_other_with_it(log):
         await log.connection.request(f"botplane.job.{name}", REPORT)
     assert await run(log, ReplacedReports()) == 3
     assert await left(log, JOBS) == [1, 5, 6, 7]
+
+
+async def test_a_reader_that_is_behind_passes_over_nothing_that_stays(log):
+    for name in "aaaaabaaacaa":
+        await log.publish(f"botplane.job.{name}", REPORT)
+    seen = []
+    async with log.read(JOBS, await log.head(JOBS), after=0, size=1) as batches:
+        await anext(batches)
+        await run(log, ReplacedReports())
+        while 13 not in seen:
+            seen += (message.seq for message in (await anext(batches)).messages)
+    assert seen[-4:] == [6, 10, 12, 13]
 
 
 async def test_of_two_at_once_one_has_to_start_again(reported):

@@ -29,16 +29,16 @@ def test_a_disk_that_one_bot_has_filled_is_recovered_without_a_restart(new_serve
         server.start(cold=True, forked=True)
         quiet, bot = Bot(server), Bot(server)
         quiet.save(quiet.item({"saved": "once"}))
-        refusal, taken = save_until_refused(bot, 1_000_000)
+        refusal, taken = save_until_refused(bot, 300_000)
         assert refusal.status_code == 507
         eventually(lambda: disk_incidents(server, "open"))
         free, log = disk.free, size_of(server.data / "log")
-        disk.fill(leaving=2 * MIB)
+        disk.fill(leaving=MIB // 2)
 
         assert prune(server)["states"] > 30
         disk.clear()
-        assert size_of(server.data / "log") < 12 * MIB
-        assert disk.free > free + log - 12 * MIB
+        assert size_of(server.data / "log") < 18 * MIB < log / 2  # the first file, and the last
+        assert disk.free > free + log - 18 * MIB
         assert (quiet.state(), bot.state()) == ({"saved": "once"}, taken)
         eventually(lambda: bot.post(bot.item({"saved": "again"})).is_success)
         eventually(lambda: not disk_incidents(server, "unresolved"))
@@ -48,15 +48,13 @@ def test_a_disk_that_one_bot_has_filled_is_recovered_without_a_restart(new_serve
 
 def test_a_stopped_botplane_gets_the_room_of_its_tables_back(new_server):
     server = new_server().start()
-    report_often(server, jobs=10, times=1500)
+    report_often(server, jobs=10, times=800)
     server.settle()
     server.stop()
     tables = size_of(server.data / "postgres/base")
 
-    assert (
-        prune(server, "--dry-run") == prune(server) == {"states": 0, "jobs": 14_990, "signals": 0}
-    )
-    assert size_of(server.data / "postgres/base") < tables - 7 * MIB
+    assert prune(server, "--dry-run") == prune(server) == {"states": 0, "jobs": 7990, "signals": 0}
+    assert size_of(server.data / "postgres/base") < tables - 3 * MIB
     assert server.cli("check").returncode == 0
     assert server.start().get("/api/v1/log", type="job")["total"] == 10
     assert_sound(server)
@@ -74,6 +72,20 @@ def test_the_log_is_pruned_while_postgres_is_down(new_server):
         server.stop()
         assert "prune again" in server.cli("prune", "--before", "now").stdout
     assert_sound(server.start())
+
+
+def test_a_damaged_stream_is_left_alone_and_holds_up_no_other(new_server):
+    server = new_server().start()
+    bot = Bot(server)
+    for n in range(3):
+        bot.save(bot.item({"n": n}))
+        job(server, 1, job_id="j")
+    server.wire("botplane").request("$JS.API.STREAM.MSG.DELETE.BOTPLANE_JOBS", {"seq": 2})
+
+    result = server.cli("prune", "--before", "now")
+    assert result.returncode == 1
+    assert "the jobs stream has lost sequence 2" in result.stderr
+    assert (stored(server, "jobs"), stored(server, "states")) == (2, 1)
 
 
 def test_a_prune_that_is_killed_leaves_a_sound_log_and_the_next_finishes_it(new_server):

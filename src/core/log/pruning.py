@@ -1,7 +1,7 @@
 """Prunes one stream: reads it, and in batches records and removes what a selection picks."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -24,6 +24,10 @@ class Tally:
     messages: int = 0
     bytes: int = 0
 
+    def add(self, removed: Collection[Stored]) -> None:
+        self.messages += len(removed)
+        self.bytes += sum(message.size for message in removed)
+
 
 class Pass:
     """One reading of a stream, up to `end`.
@@ -33,7 +37,14 @@ class Pass:
     """
 
     def __init__(
-        self, log: Log, selection: Selection, before: datetime, tally: Tally, *, dry_run: bool
+        self,
+        log: Log,
+        selection: Selection,
+        before: datetime,
+        tally: Tally,
+        *,
+        dry_run: bool,
+        free: removing.Free,
     ) -> None:
         assert selection.stream.removals
         self._log = log
@@ -43,6 +54,7 @@ class Pass:
         self._before = before
         self._tally = tally
         self._dry_run = dry_run
+        self._free = free
         self._last_record = 0
         self._position = 0
         self._old = True
@@ -64,7 +76,7 @@ class Pass:
                 self._selection.recall(record := stream.read(message).event)
                 named = record.removes
                 if named and not self._dry_run and await log.holds(stream, named.last):
-                    await removing.finish(log.connection, stream, named)
+                    self._tally.add(await removing.finish(log.connection, stream, named))
 
     async def _fill_batch(self, end: int) -> bool:
         """Whether there is more to read. Each batch has its own read, as a removal may be long."""
@@ -106,7 +118,6 @@ class Pass:
         if not self._dry_run:
             expect = self._last_record
             self._last_record = await self._log.append(self._removals, [record], expect=expect)
-            await removing.remove(self._log.connection, self._selection, self._picked)
-        self._tally.messages += len(self._picked)
-        self._tally.bytes += self._picked_bytes
+            await removing.remove(self._log.connection, self._selection, self._picked, self._free)
+        self._tally.add(self._picked)
         self._picked, self._picked_bytes = [], 0

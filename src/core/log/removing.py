@@ -1,8 +1,8 @@
 """Removes messages from a stream, in few operations and never under a backup."""
 
 import asyncio
-from collections import defaultdict
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+import math
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 from .connection import Connection, NatsRefused, NoAnswer
@@ -10,10 +10,14 @@ from .events import Stream
 from .ranges import Ranges
 from .selection import Selection, Stored
 
+Free = Callable[[], float]
+"""Gives the room on a disk, or infinity if that is not known."""
+
 _WHO_IS_COPYING = "botplane.copying.who"
 _WHO_IS_REMOVING = "botplane.removing.who"
 _LOOK_SECONDS = 0.2
 _PATIENCE_SECONDS = 60
+_BLOCK_BYTES = 8 * 2**20
 _STRETCH_BYTES = 2 * 2**20
 
 
@@ -58,36 +62,43 @@ async def _until_nobody(connection: Connection, subject: str) -> None:
         await asyncio.sleep(_LOOK_SECONDS)
 
 
-async def remove(connection: Connection, selection: Selection, picked: Iterable[Stored]) -> None:
+async def remove(
+    connection: Connection, selection: Selection, picked: Iterable[Stored], free: Free
+) -> None:
     """The message with the highest sequence goes last, so it tells whether all have gone.
 
     NATS syncs once for a purge, however much that removes. But only a single delete has it shrink
-    the block file at once, so each stretch of purges ends with one.
+    a block file at once, so each stretch ends with one, if there is room for the file's new copy.
     """
     stream, first_kept = selection.stream, dict[str | None, int]()
     for kept in sorted(selection.kept(), reverse=True):
         first_kept[selection.scope(kept.subject)] = kept.seq
     async with _no_backup(connection):
-        for *stretch, last in _stretches(sorted(picked)):
-            by_scope, singly = defaultdict[str, list[int]](list), []
-            for message in stretch:
+        for stretch in _stretches(sorted(picked)):
+            purgeable = stretch[:-1] if free() > _BLOCK_BYTES else stretch
+            scopes: dict[int, str] = {}
+            for message in purgeable:
                 scope = selection.scope(message.subject)
-                if scope and message.seq < first_kept.get(scope, last.seq):
-                    by_scope[scope].append(message.seq)
-                else:
-                    singly.append(message.seq)
-            for scope, sequences in by_scope.items():
-                purge = f"STREAM.PURGE.{stream.name}"
-                await connection.api(purge, _PATIENCE_SECONDS, filter=scope, seq=sequences[-1] + 1)
-            for seq in (*singly, last.seq):
-                await _delete(connection, stream, seq)
+                if scope and message.seq < first_kept.get(scope, math.inf):
+                    scopes[message.seq] = scope
+            last_in = {scope: seq for seq, scope in scopes.items()}
+            for seq, _, _ in stretch:
+                if seq not in scopes:
+                    await _delete(connection, stream, seq)
+                elif seq == last_in[scopes[seq]]:
+                    purge = f"STREAM.PURGE.{stream.name}"
+                    await connection.api(purge, _PATIENCE_SECONDS, filter=scopes[seq], seq=seq + 1)
 
 
-async def finish(connection: Connection, stream: Stream, sequences: Ranges) -> None:
-    """Remove what is left of a removal that was cut short."""
+async def finish(connection: Connection, stream: Stream, sequences: Ranges) -> list[Stored]:
+    """Remove what is left of a removal that was cut short, and return that."""
+    left = []
     async with _no_backup(connection):
         for seq in sequences.each():
-            await _delete(connection, stream, seq)
+            if message := await connection.message(stream.name, seq=seq):
+                left.append(Stored.of(message))
+                await _delete(connection, stream, seq)
+    return left
 
 
 def _stretches(messages: Sequence[Stored]) -> Iterator[Sequence[Stored]]:

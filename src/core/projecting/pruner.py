@@ -14,6 +14,7 @@ from ..log.events import Stream
 from ..log.inputs import Instant
 from ..log.log import Log
 from ..log.pruning import Pass, Tally
+from ..log.removing import Free
 from ..log.selection import Selection
 from .vacuum import Vacuum
 
@@ -43,12 +44,13 @@ class Summary(BaseModel):
 
 class Pruner:
     def __init__(
-        self, log: Log, selections: Mapping[Stream, Selections], vacuum: Vacuum | None
+        self, log: Log, selections: Mapping[Stream, Selections], vacuum: Vacuum | None, free: Free
     ) -> None:
-        """There is no `vacuum` if there are no tables."""
+        """There is no `vacuum` if there are no tables. `free` is about the log's disk."""
         self._log = log
         self._selections = selections
         self._vacuum = vacuum
+        self._free = free
         self._turn = asyncio.Lock()
 
     async def prune(self, before: datetime, *, dry_run: bool = False) -> Summary:
@@ -78,7 +80,9 @@ class Pruner:
             end = (await self._log.head(stream)).seq
             try:
                 async for selection in self._selections[stream]():
-                    await Pass(self._log, selection, before, tally, dry_run=dry_run).run(end)
+                    await Pass(
+                        self._log, selection, before, tally, dry_run=dry_run, free=self._free
+                    ).run(end)
             except WriteConflict:  # with a prune in another process
                 await asyncio.sleep(random.random())
             else:

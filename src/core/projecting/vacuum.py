@@ -1,12 +1,9 @@
 """Gives the room of deleted rows back to the filesystem, which Postgres does not do by itself."""
 
 import asyncio
-import math
-import shutil
 import time
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import asyncpg
@@ -14,6 +11,7 @@ from sqlalchemy import Table
 
 from ..errors import Unavailable
 from ..log.events import Stream
+from ..log.removing import Free
 from .database import Database
 from .projection import Projection
 from .views import Views
@@ -28,11 +26,10 @@ _LONGEST_SECONDS = 3600
 
 
 class Vacuum:
-    def __init__(self, views: Views, database: Database, folder: Path | None) -> None:
-        """`folder` is that of an embedded Postgres. An outside one does not tell how full it is."""
+    def __init__(self, views: Views, database: Database, free: Free) -> None:
         self._views = views
         self._database = database
-        self._folder = folder
+        self._free = free
 
     async def run(self, streams: Collection[Stream]) -> int:
         """For the tables of pruned streams. Returns by how many bytes they shrank."""
@@ -52,9 +49,6 @@ class Vacuum:
             finally:
                 await connection.invalidate()  # the session's settings end with it
         return shrunk
-
-    def _free(self) -> float:
-        return shutil.disk_usage(self._folder).free if self._folder else math.inf
 
     async def _await_records(self, projections: Sequence[Projection]) -> None:
         """Until the rows are deleted, or the projectors make no more progress."""

@@ -1,12 +1,15 @@
 """Pruning: when an admin asks, and with a retention, by itself."""
 
 import math
+import shutil
 from collections.abc import AsyncIterator
 from datetime import timedelta
+from pathlib import Path
 
 from ...consumers.retention import Retention
 from ...core.errors import Unavailable
 from ...core.log.log import Log
+from ...core.log.removing import Free
 from ...core.log.selection import Selection
 from ...core.projecting.database import Database
 from ...core.projecting.memory import Follower
@@ -30,7 +33,9 @@ PRUNED = (STATES, JOBS, SIGNALS)
 JOBS_AT_ONCE = 200_000
 
 
-def pruner(log: Log, accounts: AccountRegistry, bots: BotRegistry, vacuum: Vacuum | None) -> Pruner:
+def pruner(
+    log: Log, accounts: AccountRegistry, bots: BotRegistry, vacuum: Vacuum | None, free: Free
+) -> Pruner:
     async def states() -> AsyncIterator[Selection]:
         for registry in (accounts, bots):
             await _catch_up(registry)
@@ -46,7 +51,12 @@ def pruner(log: Log, accounts: AccountRegistry, bots: BotRegistry, vacuum: Vacuu
     async def signals() -> AsyncIterator[Selection]:
         yield FinishedSignals(await with_open_letters(log))
 
-    return Pruner(log, {STATES: states, JOBS: reports, SIGNALS: signals}, vacuum)
+    return Pruner(log, {STATES: states, JOBS: reports, SIGNALS: signals}, vacuum, free)
+
+
+def free_under(folder: Path | None) -> Free:
+    """An outside server has no folder, and does not tell how full its disk is."""
+    return lambda: shutil.disk_usage(folder).free if folder else math.inf
 
 
 async def _catch_up(follower: Follower) -> None:
@@ -61,8 +71,9 @@ async def _catch_up(follower: Follower) -> None:
 
 
 def _add_pruner(process: Process) -> None:
-    vacuum = Vacuum(process.views, process[Database], process[Folders].postgres)
-    process.add(pruner(process.log, process[AccountRegistry], process[BotRegistry], vacuum))
+    folders, registries = process[Folders], (process[AccountRegistry], process[BotRegistry])
+    vacuum = Vacuum(process.views, process[Database], free_under(folders.postgres))
+    process.add(pruner(process.log, *registries, vacuum, free_under(folders.log)))
 
 
 def work(process: Process) -> None:
