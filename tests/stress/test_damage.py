@@ -1,13 +1,17 @@
 """Every stream, damaged in each way, is named; nothing revoked works; and there is a way out."""
 
 import shutil
+import signal
 
 import pytest
 
-from tests.support.backends import sql
-from tests.support.damage import LASTING, Lived, Store
-from tests.support.people import PASSWORD
+from tests.support import accounts, jobs
+from tests.support.backends import copy_folder, sql
+from tests.support.damage import LASTING, Lived, Store, nats_alone
+from tests.support.people import PASSWORD, Person
+from tests.support.server import bot_path
 from tests.support.waiting import eventually
+from tests.support.webhook import Webhook
 
 WAYS = ["flip", "flip_last", "flip_length", "cut", "delete_block", "delete", "older"]
 JOURNAL = "SELECT seq, time, type FROM botplane_fleet_journal_v2.entries ORDER BY seq"
@@ -137,3 +141,88 @@ def test_without_the_tables(lived, way):
     if any(user["username"] == lived.facts.gone[0] for user in lived.get("/api/v1/users")):
         assert lived.facts.gone[0] in review
     assert lived.verifies()
+
+
+def test_accepting_takes_away_again_whatever_was_taken_away(tmp_path):
+    with Lived(tmp_path) as server:
+        server.start().enable("chatgpt", "claude")
+        reset, demoted, left = (Person(server, "admin") for _ in range(3))
+        closed, retokened, paused, reborn = (accounts.Bot(server) for _ in range(4))
+        doomed, fenced = server.running(), server.running()
+        server.admin.put("/api/v1/settings", json={"brave_api_key": "brave-key-1234"})
+        server.stop()
+        copy_folder(server.data / "log", older := server.home / "older")
+
+        admin, first_key = server.start().admin, reborn.client
+        for response in (
+            admin.post(f"{reset.path}/reset-password", json={"password": "another password"}),
+            admin.put(f"{demoted.path}/role", json={"role": "user"}),
+            left.client.post("/api/v1/auth/logout", headers={"cookie": (kept := cookie_of(left))}),
+            admin.delete(closed.account_path),
+            admin.delete(bot_path(reborn.slug)),
+            admin.delete("/api/v1/llm-configs/chatgpt"),
+            admin.put("/api/v1/llm-configs/claude", json={"api_key": "a-new-key-9999"}),
+            admin.delete(doomed["path"]),
+            admin.put(f"{fenced['path']}/ssh-allowed-ips", json={"allowed_ips": "10.0.0.1"}),
+            admin.put("/api/v1/settings", json={"brave_api_key": ""}),
+        ):
+            response.raise_for_status()
+        retokened.put_account(access_token="a-new-token")
+        paused.subscribe(active=False)
+        server.settle()
+        server.stop()
+        server.put_back(older)
+
+        accepted = server.cli("check", "--accept-loss")
+        assert f"botplane user reset-password {reset.name}" in accepted.stdout, accepted.stderr
+        assert server.start().verifies()
+        login = {"username": reset.name, "password": PASSWORD}
+        assert server.anyone.post("/api/v1/auth/login", json=login).status_code == 401
+        assert reset.client.get("/api/v1/users").status_code == 401
+        assert demoted.client.get("/api/v1/users").status_code == 403
+        assert server.client({"cookie": kept}).get("/api/v1/users").status_code == 401
+        assert [bot.accounts() for bot in (closed, retokened, paused)] == [[], [], []]
+        reborn.register()
+        assert (first_key.get(reborn.path).status_code, reborn.accounts()) == (403, [])
+        configs = server.get("/api/v1/llm-configs")["items"]
+        assert [(each["model_name"], each["enabled"]) for each in configs] == [("claude", False)]
+        eventually(lambda: server.admin.get(doomed["path"]).status_code == 404)
+        assert "10.0.0.1" in server.get(f"{fenced['path']}/ssh-allowed-ips")["allowed_ips"]
+        assert not server.get("/api/v1/settings")["brave_api_key"]
+
+
+def cookie_of(person):
+    return "; ".join(f"{name}={value}" for name, value in person.client.cookies.items())
+
+
+def test_a_large_stream_is_read_in_the_background_and_an_upgrade_spares_the_old_tables(tmp_path):
+    with Lived(tmp_path, BOTPLANE_SYNC_INTERVAL="2s") as server:
+        server.start().stop()
+        with nats_alone(server) as wire:
+            for number in range(21_000):
+                wire.publish("botplane.admitted.job.1", jobs.JOB | {"title": f"number {number}."})
+                if number % 1000 == 999:
+                    assert wire.request("botplane.admitted.job.1", jobs.JOB)["seq"]
+        server.start().settle()
+        old = "botplane_jobs_journal_v1"
+        (nats := server.child("nats-server")).suspend()  # so that no projector notices
+        sql(server.database_url, f"ALTER SCHEMA botplane_jobs_journal_v2 RENAME TO {old}")
+        server.process.send_signal(signal.SIGTERM)
+        nats.resume()
+        server.process.wait(20)
+        seq = Store(server.data, "jobs").flip("number 700.")
+
+        server.start(ready=False)
+        eventually(lambda: f"jobs stream has lost sequence {seq}" in server.readiness()[1]["nats"])
+        (damaged,) = server.check()[1]["damaged"]
+        assert damaged["events"][0]["data"]["title"] == "number 700."
+        assert sql(server.database_url, f"SELECT seq FROM {old}.entries WHERE seq = {seq}")
+
+
+def test_work_that_keeps_failing_is_not_ready_and_is_told(tmp_path):
+    with Webhook() as hook, Lived(tmp_path, BOTPLANE_ALERT_URLS=hook.url) as server:
+        newer = {"type": "account.teleported", "version": 1, "data": {}}
+        server.start().wire("botplane").request("botplane.accounts.1", newer)
+        eventually(lambda: "ledger" in server.readiness()[1].get("work", ""))
+        assert server.readiness()[0] == 503
+        hook.awaits("Background work keeps failing")
