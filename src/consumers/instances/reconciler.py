@@ -215,6 +215,7 @@ class Reconciler:
 
     async def _remove(self, instance: Instance) -> float:
         """The bot goes last, so that none of the instance's heartbeats can bring it back."""
+        await self.log.require_whole(INSTANCES)
         if not await self.orchestrator.remove(instance.id, instance.name):
             await self._record(instance, "stopping", None, accepted=True)
             return _UNSETTLED_SECONDS

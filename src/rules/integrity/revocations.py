@@ -158,10 +158,12 @@ def instance_changed(state: Instances, lost: LostEvent, later: Later) -> Remedy:
             [instances.InstanceRemoved(**about)] if unused else [],
             review=f"the instance {about['bot_id']} is unknown now: remove what is left",
         )
+    if lost.type == instances.InstanceRemoved.type_name:  # so its name may be another's by now
+        return Remedy([instances.InstanceRemoved(**about)], f"deleted the instance {instance.name}")
     if instance.deleting:
         return Remedy()
     match lost.type:
-        case instances.DeleteRequested.type_name | instances.InstanceRemoved.type_name:
+        case instances.DeleteRequested.type_name:
             return Remedy(
                 [instances.DeleteRequested(**about)], f"deleted the instance {instance.name}"
             )
