@@ -3,15 +3,18 @@
 import asyncio
 import time
 from collections import defaultdict
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 from ...core.log.events import Recorded
+from ...core.log.inputs import LARGE_BYTES
 from ...core.log.log import Log
+from ...core.log.reader import Batch
 from ...core.projecting.memory import Follower
 from ...events.fleet import HEARTBEATS, Heartbeat
 from ..fleet.health import Heard
 from ..fleet.registry import BotRegistry
-from ..fleet.sightings import latest_samples, recorded_sighting
+from ..fleet.sightings import latest_samples, read_sighting, recorded_sighting
 from .names import Reporter, living
 
 _IDLE_SECONDS = 600
@@ -64,12 +67,23 @@ class Reporters(Follower):
                 self._progress.move(head.seq)
             async with self._log.read(self.stream, head, after=self.position) as read:
                 async for batch in read:
-                    self._advance(batch.after(self.position))
+                    small = await self._without_large(batch)
+                    self._advance(small.after(self.position))
                     if time.monotonic() - self._wanted_at > _IDLE_SECONDS:
                         self._wanted.clear()
                         self.clear()
                         break
                     await batch.linger()
+
+    async def _without_large(self, batch: Batch) -> Batch:
+        """Those are taken here, off the event loop, which a flood of them would hold up."""
+        small = []
+        for message in batch.messages:
+            if len(message.data) <= LARGE_BYTES:
+                small.append(message)
+            elif last := await read_sighting(message):
+                self._remember(last.heartbeat, last.at)
+        return replace(batch, messages=small)
 
     async def _recall(self) -> None:
         self.clear()
