@@ -14,6 +14,8 @@ from tests.support.bots import AlertingServer
 from tests.support.server import bot_path
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.timeout(600)
+
 THRESHOLD = 5
 IN_TIME = 10
 QUIET = "the-quiet-one"
