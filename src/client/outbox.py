@@ -86,6 +86,11 @@ class Outbox:
         finally:
             self.close()
 
+    @property
+    def trouble(self) -> str:
+        """Why what waits has not been delivered."""
+        return self._retrier.last
+
     async def drained(self) -> None:
         while self._waiting or self._sending:
             self._emptied.clear()

@@ -44,13 +44,15 @@ class States:
 
     async def load(self, seconds: float) -> list[Ticker]:
         get = partial(self._link.get, self._path, self._link.config.for_data)
+        saved = False
         try:
             async with asyncio.timeout(seconds):
                 await self.saves.drained()  # or we could be given what we have since replaced
+                saved = True
                 answer = await self._retrier.outlast(get)
         except TimeoutError:
-            reason = f"The state was not loaded within {seconds:g} s: {self._retrier.last}"
-            raise Unavailable(reason) from None
+            cause = self._retrier.last if saved else f"a save still waits ({self.saves.trouble})"
+            raise Unavailable(f"The state was not loaded within {seconds:g} s: {cause}") from None
         return [
             Ticker(
                 account_id=account["id"],

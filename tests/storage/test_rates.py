@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from botplane import client
 from botplane.core.log.log import Log
 from botplane.core.log.runner import RuleRunner
 from botplane.core.log.shared import SHARED
@@ -15,6 +16,7 @@ from tests.support.disks import save_until_refused
 from tests.support.jobs import JOB
 from tests.support.server import Server
 from tests.support.signals import EXAMPLE
+from tests.support.waiting import eventually
 
 BURST = 2 * 2**20
 SLOW = 1  # byte a second
@@ -46,6 +48,24 @@ def test_a_bot_that_saves_too_much_is_told_to_wait_and_stops_no_other(server):
     beat = offender.client.post("/ingest/heartbeat", json={"bot_id": offender.slug})
     assert beat.status_code == 202
     assert other.save(other.item(taken))["success"]
+
+
+def test_the_client_waits_as_long_as_it_is_told_and_says_why(server):
+    owner, refusals = Bot(server), 'botplane_storage_refusals_total{reason="rate"}'
+    save_until_refused(owner)
+    before = server.metric(refusals)
+    config = client.Config(url=server.url, api_key=owner.key["api_key"])
+    with client.Bot(owner.slug, config=config) as bot:
+        ticker = bot.tickers()[0]
+        ticker.state["noise"] = "x" * 500_000
+        receipt = ticker.save()
+        eventually(lambda: server.metric(refusals) > before)
+        with pytest.raises(client.Unavailable, match=r"a save still waits .HTTP 429: Storage rate"):
+            bot.tickers(timeout=1)
+        bot.update(message="Still here")
+        eventually(lambda: server.bot(owner.slug)["message"] == "Still here")
+        assert not receipt.done()
+    assert server.metric(refusals) == before + 1
 
 
 def until_refused(send):
