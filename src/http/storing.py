@@ -2,7 +2,8 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from ipaddress import IPv6Address, IPv6Network
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
 from prometheus_client import CollectorRegistry, Counter
 from starlette.requests import HTTPConnection
@@ -60,7 +61,11 @@ class Admission:
 
 def machine_of(plane: Plane, request: HTTPConnection) -> str:
     """Its address. With IPv6, one machine may use any address of its network."""
-    address = plane.auth.address(request)
+    return _machine(plane.auth.address(request))
+
+
+@lru_cache(maxsize=1024)
+def _machine(address: IPv4Address | IPv6Address | None) -> str:
     if isinstance(address, IPv6Address):
         return str(IPv6Network((int(address), 64), strict=False))
     return str(address)

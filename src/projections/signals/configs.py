@@ -30,8 +30,7 @@ class ModelConfigs(Memory[ModelState]):
 
     def known_enabled(self) -> int:
         """How many are enabled, as far as this process has read."""
-        configs = (self.known(model_subject(model))[0].config for model in PROVIDERS)
-        return sum(config.enabled for config in configs if config)
+        return sum(state.config.enabled for state, _ in self._states.values() if state.config)
 
     async def enabled(self) -> dict[str, ModelConfig]:
         configs = {model: state.config for model, state in (await self.current()).items()}
