@@ -16,7 +16,7 @@ BODY = json.dumps(EXAMPLE).encode()
 
 
 def submit(home: Path) -> Iterator[Figure]:
-    with SignalServer(home, forked=False) as signal_server:
+    with SignalServer(home, forked=False, BOTPLANE_STORAGE_BURST_BYTES="100GB") as signal_server:
         pause = {"pause_until": "2200-01-01T00:00:00Z"}
         signal_server.start().run_signal()
         wire = signal_server.wire("botplane")

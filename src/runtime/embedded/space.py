@@ -46,9 +46,12 @@ class Disk:
         self._wal_to_come = 0
         self.copies = 3 if shared else 1  # the log, a table, and a journal or the WAL
 
-    def space(self) -> Space:
+    def space(self) -> Space | None:
         """What the write-ahead log may still take does not count as free."""
-        found = os.statvfs(self._log)
+        try:
+            found = os.statvfs(self._log)
+        except OSError:  # then NATS fails too, and says why
+            return None
         free = found.f_bavail * found.f_frsize
         return Space(max(0, free - self._wal_to_come), found.f_blocks * found.f_frsize)
 
