@@ -158,8 +158,10 @@ class Authenticator:
 
     def address(self, request: HTTPConnection) -> IPv4Address | IPv6Address | None:
         """The socket's peer; or if that is a trusted proxy, the nearest hop that is not."""
-        address = _address(request.client.host if request.client else "")
-        hops = ",".join(request.headers.getlist("x-forwarded-for")) if self.trusted_proxies else ""
+        address = _address(peer[0] if (peer := request.scope.get("client")) else "")
+        if not self.trusted_proxies:
+            return address
+        hops = ",".join(request.headers.getlist("x-forwarded-for"))
         for hop in reversed(hops.split(",") if hops else []):
             if not _within(address, self.trusted_proxies):
                 break

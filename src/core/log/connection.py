@@ -20,6 +20,7 @@ from urllib.parse import unquote, urlsplit
 
 from nats.aio.client import Client
 from nats.errors import Error as NatsError
+from pydantic_core import from_json
 
 from ..errors import LogUnavailable
 from .actors import ActorOf, acting_as, actor_header, header_in, no_actor
@@ -63,7 +64,7 @@ def read_reply(raw: bytes) -> Json:
         raise LogUnavailable(_NOBODY_THERE)
     if not raw.startswith(b"{"):
         raise LogUnavailable(raw.decode(errors="replace").removeprefix("-ERR").strip(" '"))
-    reply: Json = json.loads(raw)
+    reply: Json = from_json(raw)
     if "error" in reply:
         raise NatsRefused(reply["error"])
     return reply

@@ -4,6 +4,8 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
+_encode = json.JSONEncoder(ensure_ascii=False).encode  # `json.dumps` would make one for each value
+
 
 @dataclass(frozen=True, slots=True)
 class Verbatim:
@@ -21,9 +23,7 @@ def dumps(value: Any) -> str:
         case Verbatim(text):
             return text
         case dict():
-            return (
-                "{" + ",".join(f"{dumps(key)}:{dumps(item)}" for key, item in value.items()) + "}"
-            )
+            return "{" + ",".join([f"{_encode(k)}:{dumps(v)}" for k, v in value.items()]) + "}"
         case list():
             return "[" + ",".join(map(dumps, value)) + "]"
-    return json.dumps(value, ensure_ascii=False)
+    return _encode(value)

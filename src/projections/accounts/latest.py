@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from hashlib import sha256
 
 from ...core.errors import Invalid, Unavailable, UnknownEvent
+from ...core.log.damage import Damaged
 from ...core.log.events import Message
 from ...core.log.log import Log
 from ...events.accounts import STATES, StatesSaved, TickerState
@@ -59,6 +60,8 @@ class LatestStates:
             if len(self._known) > _REMEMBERED_BOTS:
                 self._known.popitem(last=False)
         self._known.move_to_end(key)
+        if self._log.integrity.loss_at(subject):  # the tables may hold a save that the log has lost
+            return set(digests), known.seq
         if known.since and not digests.keys() <= known.digests.keys():
             await self._search(subject, known, digests.keys())
         return {t for t, digest in digests.items() if known.digests.get(t) != digest}, known.seq
@@ -90,7 +93,7 @@ class LatestStates:
         return False
 
     async def _search(self, subject: str, known: _Known, ticker_ids: Collection[str]) -> None:
-        """Back in growing strides. A search that takes too long is given up for good."""
+        """Back in growing strides. One that takes too long, or meets damage, is given up."""
         stride = _FIRST_STRIDE
         try:
             async with asyncio.timeout(_SEARCH_SECONDS):
@@ -98,7 +101,7 @@ class LatestStates:
                     after = max(0, known.since - stride)
                     older = await self._between(subject, after, known.since)
                     known.digests, known.since, stride = older | known.digests, after, stride * 4
-        except TimeoutError:
+        except (TimeoutError, Damaged):
             known.since = 0
 
     async def _between(self, subject: str, after: int, until: int) -> Digests:
