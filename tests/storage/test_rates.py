@@ -89,7 +89,7 @@ def test_a_signal_counts_for_what_it_makes_botplane_store_and_a_repeat_for_nothi
 
     first = [submit(0).json() for _ in range(20)][-1]
     refusal, taken = until_refused(submit)
-    assert taken == pytest.approx(BURST / (SIGNAL_BYTES + 4 * DECISION_BYTES), abs=2)
+    assert taken == pytest.approx(BURST / (SIGNAL_BYTES + 4 * DECISION_BYTES), rel=0.03)
     error = refusal.json()["error"]
     assert (refusal.status_code, error["code"]) == (429, "RATE_LIMITED")
     assert error["retry_after"] == int(refusal.headers["Retry-After"]) > 0
