@@ -19,11 +19,10 @@ def loads(raw: bytes) -> Any:
 
 
 def dumps(value: Any) -> str:
-    match value:
-        case Verbatim(text):
-            return text
-        case dict():
-            return "{" + ",".join([f"{_encode(k)}:{dumps(v)}" for k, v in value.items()]) + "}"
-        case list():
-            return "[" + ",".join(map(dumps, value)) + "]"
+    if isinstance(value, Verbatim):
+        return value.text
+    if isinstance(value, dict):
+        return "{" + ",".join([f"{_encode(k)}:{dumps(v)}" for k, v in value.items()]) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(dumps, value)) + "]"
     return _encode(value)

@@ -3,6 +3,7 @@
 import json
 import uuid
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -14,6 +15,7 @@ from .state import SubscribedAccount
 _NAMESPACE = uuid.UUID("6f1d5a52-8a0c-4f0e-9b55-0b7c1f2a6e31")
 
 
+@lru_cache(maxsize=4096)
 def derived_id(kind: str, name: str) -> str:
     """For what the contract gives an id, though it has no life of its own here."""
     return str(uuid.uuid5(_NAMESPACE, f"{kind} {name}"))

@@ -2,10 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, ValidationError
 from starlette.responses import Response
 
-from ....core.errors import Invalid, Refused
+from ....core.errors import Refused
 from ....core.log import exact, inputs
 from ....core.log.inputs import AS_LOWER
 from ....events.accounts import TickerState
@@ -107,9 +107,12 @@ def _sift(saveable: StateOwner, body: States, raw: bytes) -> tuple[list[TickerSt
         try:
             if not isinstance(given, dict):
                 raise Refused("An item must be an object with accountId, tickerId and state")
-            item, state = inputs.validate(StateItem, given), exact.dumps(as_spelled.get("state"))
+            item = StateItem.model_validate(given)  # its values were checked with the whole body
+            state = exact.dumps(as_spelled["state"])
             states.append(saveable.save(item.account_id, item.ticker_id, state))
-        except (Invalid, Refused) as error:
+        except ValidationError as error:
+            results.append({"status": "error", "error": str(inputs.explain(error))})
+        except Refused as error:
             results.append({"status": "error", "error": str(error)})
         else:
             ids = {"accountId": item.account_id, "tickerId": item.ticker_id}

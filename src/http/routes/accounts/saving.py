@@ -11,8 +11,6 @@ from ....events.accounts import StatesSaved, TickerState, state_subject
 from ....projections.accounts.latest import LatestStates, digests_of
 from ...storing import Admission
 
-_IDS_BYTES = 130
-
 
 class StateSaver:
     def __init__(self, log: Log, admission: Admission) -> None:
@@ -43,12 +41,5 @@ class StateSaver:
         raise Unavailable("Too many others are changing this at once")
 
     async def _append(self, subject: str, event: StatesSaved, seq: int) -> int:
-        size = sum(map(_size_in_log, event.states))
-        async with self._admission.storing(f"states of {event.bot_id}", "", size):
+        async with self._admission.storing(f"states of {event.bot_id}", "", len(event.encode())):
             return await self._log.append(subject, [event], expect=seq)
-
-
-def _size_in_log(saved: TickerState) -> int:
-    """Its JSON is stored as a text, with quotes and backslashes escaped."""
-    state = saved.state.encode()
-    return _IDS_BYTES + len(saved.symbol) + len(state) + state.count(b'"') + state.count(b"\\")
