@@ -56,12 +56,18 @@ _STATUS_TOKEN = Credential(
 )
 
 
+def lacks(scope: Scope) -> HttpError:
+    return HttpError(403, f"Insufficient permissions. Required scope: {scope}")
+
+
 @dataclass(frozen=True)
 class Access:
     scope: Scope | None
     credentials: tuple[Credential, ...] = ()
     challenge: str = "Authentication required"
     internal_only: bool = False
+    key_scope: Scope | None = None
+    """What a bot's key needs, if not `scope`."""
 
     async def admit(self, auth: Authenticator, request: HTTPConnection) -> Principal:
         if self.scope is None:
@@ -69,22 +75,20 @@ class Access:
         if self.internal_only and not auth.is_internal(request):
             message = "Access denied. This API is only accessible from internal network."
             raise HttpError(403, message)
-        recognised = False
+        lacking = None
         for credential in self.credentials:
             if principal := await credential.recognise(auth, request):
-                if self.scope in principal.scopes:
+                if (needed := self._needed(principal)) in principal.scopes:
                     return principal
-                recognised = True
-        if recognised:
-            raise self._lacking()
-        raise HttpError(401, self.challenge)
+                lacking = needed
+        raise lacks(lacking) if lacking else HttpError(401, self.challenge)
 
-    def _lacking(self) -> HttpError:
-        return HttpError(403, f"Insufficient permissions. Required scope: {self.scope}")
+    def _needed(self, principal: Principal) -> Scope | None:
+        return self.key_scope if self.key_scope and principal.bot_id else self.scope
 
     def _in_scope(self, principal: Principal) -> Principal:
-        if self.scope not in principal.scopes:
-            raise self._lacking()
+        if self.scope and self.scope not in principal.scopes:
+            raise lacks(self.scope)
         return principal
 
     async def actor(self, auth: Authenticator, request: HTTPConnection, admitted: Principal) -> str:
@@ -137,6 +141,15 @@ class TokenInPath(Access):
         return self._in_scope(principal)
 
 
+class KeyInPath(Access):
+    """A bot's key, as a segment of the path."""
+
+    async def admit(self, auth: Authenticator, request: HTTPConnection) -> Principal:
+        if not (principal := await auth.holder_of(unquote(request.path_params["key"], "latin-1"))):
+            raise HttpError(401, self.challenge)
+        return self._in_scope(principal)
+
+
 PUBLIC = Access(None)
 ADMIN = Access(Scope.ADMIN, _ADMINS, "Invalid or missing admin token")
 SIGNED_IN = Access(Scope.USER, _ADMINS)
@@ -156,3 +169,10 @@ OWN_KEY = OwnKey(Scope.DATA, (_BOT_KEY,))
 LENS_READ = Access(Scope.LENS_READ, (_LENS_TOKEN, *_ADMINS), internal_only=True)
 LENS_SUBMIT = replace(LENS_READ, scope=Scope.LENS_SUBMIT)
 LENS_ADMIN = replace(LENS_READ, scope=Scope.LENS_ADMIN)
+# The key comes first, so that it acts as its bot even where no token is asked for.
+READ_SIGNALS = replace(
+    LENS_READ, credentials=(_BOT_KEY, *LENS_READ.credentials), key_scope=Scope.SIGNALS
+)
+SUBMIT_SIGNALS = replace(READ_SIGNALS, scope=Scope.LENS_SUBMIT)
+OWN_SIGNALS = Access(Scope.SIGNALS, (_BOT_KEY,), "Invalid or missing bot key")
+HOOK_KEY = KeyInPath(Scope.SIGNALS, challenge="Invalid bot key")

@@ -119,10 +119,10 @@ class App:
 
 
 def _without_token(path: str, route: str | None) -> str:
-    """A path may hold a token: as a ping's does, or one that was meant to be a ping's."""
+    """A path may hold a token: as a ping's or a webhook's does, or one that was meant to be."""
     if route is None:
         return _FIRST_WORD.match(path)[0] + "…"  # type: ignore[index]
-    return route if "{token}" in route else path
+    return route if "{token}" in route or "{key}" in route else path
 
 
 class _Path:

@@ -122,21 +122,27 @@ class Authenticator:
         return _INGEST if _same(_bearer_or_password(request), self.ingest_token) else None
 
     async def bot_key(self, request: HTTPConnection) -> Principal | None:
-        return await self._owner_of(presented_key(request))
+        return await self.holder_of(presented_key(request) or _subprotocol_token(request))
 
     async def bot_token(self, given: bytes) -> Principal | None:
         """The ingest token or a bot's key, however it was presented."""
         if _same(given, self.ingest_token):
             return _INGEST
-        return await self._owner_of(given.decode("latin-1"))
+        return await self.holder_of(given.decode("latin-1"))
 
-    async def _owner_of(self, key: str) -> Principal | None:
+    async def holder_of(self, key: str) -> Principal | None:
         if key.startswith(KEY_PREFIX) and (grant := await self.bots.grant_of(key)):
             scopes = set(map(Scope, grant.scopes))
             if scopes.issuperset(DEFAULT_SCOPES):
                 scopes.add(Scope.INGEST)
             return Principal(grant.bot_id, frozenset(scopes), grant.bot_id, key_id=grant.key_id)
         return None
+
+    def was_revoked(self, principal: Principal) -> bool:
+        """Whether the key that let it in is gone, as far as the log has been read."""
+        if not principal.bot_id:
+            return False
+        return all(key.id != principal.key_id for key in self.bots.of(principal.bot_id).keys)
 
     async def status(self, request: HTTPConnection) -> Principal | None:
         given = (_authorization(request, "bearer"), request.query_params.get("token", "").encode())
@@ -147,9 +153,8 @@ class Authenticator:
         return await is_listed(self.views, self.bots, bot_id)
 
     async def lens(self, request: HTTPConnection) -> Principal | None:
-        offered = [name.strip() for name in request.scope.get("subprotocols", ())]
-        after_bearer = dict(itertools.pairwise(offered)).get("bearer", "")
-        granted = await self.lens_scopes(_authorization(request, "bearer") or after_bearer.encode())
+        given = _authorization(request, "bearer") or _subprotocol_token(request).encode()
+        granted = await self.lens_scopes(given)
         if granted is None:
             return None
         scopes = (scope for scope in LENS_SCOPES if {scope, Scope.LENS_ADMIN} & granted)
@@ -194,6 +199,12 @@ class Authenticator:
 
 def presented_key(request: HTTPConnection) -> str:
     return request.headers.get("x-api-key") or _bearer_or_password(request).decode("latin-1")
+
+
+def _subprotocol_token(request: HTTPConnection) -> str:
+    """A browser's WebSocket can send no header, and offers `bearer, <token>` instead."""
+    offered: list[str] = [name.strip() for name in request.scope.get("subprotocols", ())]
+    return dict(itertools.pairwise(offered)).get("bearer", "")
 
 
 def _origin(url: str) -> str:

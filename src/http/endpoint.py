@@ -27,7 +27,7 @@ from .dialects import PLAIN, Dialect
 from .errors import HttpError, InvalidRequest
 from .offloading import in_thread_if_large
 from .plane import Plane
-from .streams import REAUTHORIZE
+from .streams import PRINCIPAL, REAUTHORIZE
 
 BODY_SECONDS = 30
 WEBSOCKET = "WEBSOCKET"
@@ -35,6 +35,7 @@ WEBSOCKET = "WEBSOCKET"
 
 T = TypeVar("T")
 Throttle = Callable[[Plane, HTTPConnection], Awaitable[None]]
+Reader = Callable[[bytes], BaseModel]
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 
 
@@ -75,6 +76,7 @@ class Endpoint:
         headers: Mapping[str, str],
         throttle: Throttle | None,
         quiet: bool,
+        read: Reader | None = None,
     ) -> None:
         if not isinstance(access, Access):
             raise TypeError(f"{method} {path} has no access rule")
@@ -89,6 +91,7 @@ class Endpoint:
         self.headers = headers
         self.throttle = throttle
         self.quiet = quiet
+        self._read = read
 
         hints = get_type_hints(handler, include_extras=True)
         in_path: dict[str, Any] = {name: hints[name] for name in re.findall(r"{(\w+)}", path)}
@@ -104,6 +107,7 @@ class Endpoint:
 
     async def respond(self, plane: Plane, request: HTTPConnection) -> Response:
         principal = await self.access.admit(plane.auth, request)
+        request.scope[PRINCIPAL] = principal
         if principal.user:
             request.scope[REAUTHORIZE] = partial(self.access.admit, plane.auth, request)
         if self.throttle:
@@ -125,9 +129,10 @@ class Endpoint:
             raw = await _body(request) or b"{}"
             if principal.user:  # a body may take long enough for the session to have ended
                 await self.access.admit(plane.auth, request)
-            arguments["body"] = await in_thread_if_large(
-                raw, partial(inputs.parse, self.body_model, raw)
-            )
+            elif plane.auth.was_revoked(principal):
+                raise HttpError(401, self.access.challenge)
+            read = self._read or partial(inputs.parse, self.body_model)
+            arguments["body"] = await in_thread_if_large(raw, partial(read, raw))
             if self._wants_raw:
                 arguments["raw"] = raw
         with acting_as(await self.access.actor(plane.auth, request, principal)):
@@ -162,11 +167,12 @@ class Routes:
         headers: Mapping[str, str] | None = None,
         throttle: Throttle | None = None,
         quiet: bool = False,
+        read: Reader | None = None,
     ) -> Callable[[Handler], Handler]:
         """`also` documents further statuses, and `headers` those that the handler reads.
 
         `throttle` may refuse before the input is read. A `quiet` route logs its successes at
-        debug level.
+        debug level. `read` makes the `body` of the bytes, in place of `inputs.parse`.
         """
 
         def declare(handler: Handler) -> Handler:
@@ -182,6 +188,7 @@ class Routes:
                 headers=headers or {},
                 throttle=throttle,
                 quiet=quiet,
+                read=read,
             )
             self.endpoints.append(endpoint)
             return handler

@@ -14,6 +14,8 @@ from .endpoint import WEBSOCKET, Endpoint, Routes
 Json = dict[str, Any]
 References = dict[tuple[Any, JsonSchemaMode], Json]
 
+_ALIASES = {"/api/status": "_unversioned", "/api/v1/bot/": "_as_bot"}
+"""Where handlers are served a second time, and what tells those operations apart."""
 _RETRY_AFTER = {"description": "Seconds to wait", "schema": {"type": "integer", "minimum": 0}}
 
 
@@ -56,7 +58,7 @@ def _answer_model(endpoint: Endpoint) -> type[BaseModel] | None:
 
 def _operation(endpoint: Endpoint, references: References) -> Json:
     credentials = endpoint.access.credentials
-    alias = "_unversioned" if endpoint.path.startswith("/api/status") else ""
+    alias = next((end for start, end in _ALIASES.items() if endpoint.path.startswith(start)), "")
     operation = {
         "operationId": endpoint.handler.__name__ + alias,
         "summary": " ".join((inspect.getdoc(endpoint.handler) or "").split()),

@@ -113,4 +113,4 @@ class Socket(Response):
 
     async def _until_unauthorized(self) -> None:
         await until_unauthorized(self._plane, self._websocket.scope)
-        raise CloseSocket(NOT_ALLOWED, "The session no longer allows this")
+        raise CloseSocket(NOT_ALLOWED, "The session or key no longer allows this")

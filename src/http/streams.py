@@ -6,9 +6,11 @@ from contextlib import contextmanager, suppress
 
 from sse_starlette import EventSourceResponse, ServerSentEvent
 from sse_starlette.sse import SendTimeoutError
+from starlette.requests import HTTPConnection
 from starlette.types import Receive, Scope, Send
 
 from ..core.errors import Unavailable
+from .credentials import Principal
 from .errors import HttpError, TooManyStreams
 from .plane import Plane
 
@@ -17,6 +19,8 @@ ABORT = "botplane.abort"
 """The server's extension that cuts a connection. Closing would wait for the client to read."""
 
 
+PRINCIPAL = "botplane.principal"
+"""In the scope of a request: who was let in."""
 REAUTHORIZE = "botplane.readmit"
 """In the scope of a request made in a session: checks again that it is allowed."""
 
@@ -24,7 +28,9 @@ _EXPIRY_SECONDS = 60
 
 
 async def until_unauthorized(plane: Plane, scope: Scope) -> None:
-    """Waits until the session that opened a stream would no longer be let in."""
+    """Waits until the session or key that opened a stream would no longer be let in."""
+    if (principal := scope.get(PRINCIPAL)) and principal.key_id:
+        return await _until_revoked(plane, principal, HTTPConnection(scope))
     if REAUTHORIZE not in scope:
         await asyncio.Event().wait()
     users = plane.auth.users
@@ -33,9 +39,26 @@ async def until_unauthorized(plane: Plane, scope: Scope) -> None:
         try:
             await scope[REAUTHORIZE]()
         except (HttpError, Unavailable):
-            return
+            return None
         with suppress(TimeoutError):
             await asyncio.wait_for(users.moved_from(position), _EXPIRY_SECONDS)
+
+
+async def _until_revoked(plane: Plane, principal: Principal, request: HTTPConnection) -> None:
+    """The fleet's events are many, so each costs a look in memory. Damage shows only by asking."""
+    auth = plane.auth
+    while True:
+        try:
+            async with asyncio.timeout(_EXPIRY_SECONDS):
+                while not auth.was_revoked(principal):
+                    await auth.bots.moved_from(auth.bots.position)
+                return
+        except TimeoutError:
+            try:
+                if not await auth.bot_key(request):
+                    return
+            except Unavailable:
+                return
 
 
 Limits = Mapping[str, int]

@@ -16,8 +16,9 @@ ADMIN = {"admin", "admin's session"}
 ASSIGNED = {*ADMIN, "assigned user"}
 SIGNED_IN = {*ASSIGNED, "other user"}
 TOKENS = {"ingest", "bot", "another bot", "status", "lens:submit", "lens:read", "lens:admin"}
-EVERYONE = {*SIGNED_IN, *TOKENS, "nobody"}
+EVERYONE = {*SIGNED_IN, *TOKENS, "signals key", "nobody"}
 READERS = {*ADMIN, "lens:read", "lens:admin"}
+FOLLOWERS = {*READERS, "signals key"}
 LENS_ADMINS = {*ADMIN, "lens:admin"}
 
 MAY = {
@@ -57,14 +58,22 @@ MAY = {
     "GET /api/v1/bots/{bot_id}/mute": ADMIN,
     "POST /api/v1/bots/{bot_id}/mute": ADMIN,
     "POST /api/v1/bots/{bot_id}/unmute": ADMIN,
-    "POST /api/v1/signals": {*ADMIN, "lens:submit", "lens:admin"},
-    "GET /api/v1/events": READERS,
-    "GET /api/v1/events/{event_id}": READERS,
-    "GET /api/v1/events/{event_id}/status": READERS,
-    "GET /api/v1/decisions": READERS,
-    "GET /api/v1/decisions/{decision_id}": READERS,
+    "POST /api/v1/signals": {*ADMIN, "lens:submit", "lens:admin", "signals key"},
+    "GET /api/v1/events": FOLLOWERS,
+    "GET /api/v1/events/{event_id}": FOLLOWERS,
+    "GET /api/v1/events/{event_id}/status": FOLLOWERS,
+    "GET /api/v1/decisions": FOLLOWERS,
+    "GET /api/v1/decisions/{decision_id}": FOLLOWERS,
+    "POST /api/v1/bot/signals": {"signals key"},
+    "GET /api/v1/bot/events": {"signals key"},
+    "GET /api/v1/bot/events/{event_id}": {"signals key"},
+    "GET /api/v1/bot/events/{event_id}/status": {"signals key"},
+    "GET /api/v1/bot/decisions": {"signals key"},
+    "GET /api/v1/bot/decisions/{decision_id}": {"signals key"},
+    "WEBSOCKET /api/v1/bot/ws/stream": {"signals key"},
+    "POST /hooks/{key}/signal": set(),
     "GET /api/v1/decisions/{decision_id}/prompt": ADMIN,
-    "WEBSOCKET /api/v1/ws/stream": READERS,
+    "WEBSOCKET /api/v1/ws/stream": FOLLOWERS,
     "GET /api/v1/dlq": READERS,
     "GET /api/v1/dlq/{dlq_id}": READERS,
     "POST /api/v1/dlq/{dlq_id}/retry": LENS_ADMINS,
@@ -183,6 +192,9 @@ def holders(server, people):
         "ingest": server.secrets["BOTPLANE_INGEST_TOKEN"],
         "bot": server.admin.post(f"{path}/keys").json()["api_key"],
         "another bot": server.admin.post(f"{other}/keys").json()["api_key"],
+        "signals key": server.admin.post(f"{path}/keys", json={"scopes": ["signals"]}).json()[
+            "api_key"
+        ],
         "status": server.secrets["BOT_STATUS_HTTP_TOKEN"],
         "lens:submit": server.secrets["AUTH_TOKEN_SUBMIT"],
         "lens:read": server.secrets["AUTH_TOKEN_READ"],

@@ -41,10 +41,12 @@ def instructions_subject(sha256: str) -> str:
     return signal_subject(sha256, INSTRUCTIONS)
 
 
-def new_event_id(idempotency_key: bytes) -> str:
+def new_event_id(idempotency_key: bytes, bot_id: str | None = None) -> str:
     """A key always gives the same id, so the log itself refuses the second signal."""
     if not idempotency_key:
         return str(uuid.uuid4())
+    if bot_id:  # no header and no id holds a NUL, so nobody else's key gives the same bytes
+        idempotency_key = b"\0".join((bot_id.encode(), idempotency_key))
     return str(uuid.UUID(bytes=hashlib.sha256(idempotency_key).digest()[:16], version=4))
 
 

@@ -30,6 +30,9 @@ def _plausible(moment: datetime) -> datetime:
     return moment
 
 
+SignalTime = Annotated[Instant, AfterValidator(_plausible)]
+
+
 class Signal(Value):
     """What a strategy proposes to do."""
 
@@ -39,7 +42,7 @@ class Signal(Value):
     entry_price: Amount
     size: Amount
     liquidation_price: Amount | None = None
-    ts_utc: Annotated[Instant, AfterValidator(_plausible)]
+    ts_utc: SignalTime
     source: Source
 
 

@@ -22,7 +22,7 @@ from ...core.projecting.views import WAIT_SECONDS, Views
 from ...events.signals import pipeline
 from ...events.signals.values import Decision
 from .state import publication_time
-from .tables import SIGNALS, decisions, last_published, spelled_out
+from .tables import SIGNALS, decided_for, decisions, last_published, spelled_out
 
 MAX_WAITING = 1000
 
@@ -36,6 +36,7 @@ class Published:
     about: Mapping[str, str]
     """Its model, symbol and event type."""
     message: str
+    source: str | None = None
 
     @classmethod
     def of(cls, row: Mapping[Any, Any]) -> "Published":
@@ -47,7 +48,7 @@ class Published:
             "decision": {name: row[name] for name in Decision.model_fields},
             "published_at": iso(row["published_at"]),
         }
-        return cls(row["published_at"], about, to_json(message).decode())
+        return cls(row["published_at"], about, to_json(message).decode(), row.get("source"))
 
 
 class FellBehind(Exception):
@@ -55,7 +56,9 @@ class FellBehind(Exception):
 
 
 class Subscriber:
-    def __init__(self, filters: Mapping[str, str]) -> None:
+    def __init__(self, filters: Mapping[str, str], source: str | None = None) -> None:
+        self.source = source
+        """If set, the only one whose signals it may know of."""
         self.filters: Mapping[str, str] | None = filters
         """What a decision must be about. None for no decisions at all."""
         self._waiting: deque[Published] = deque()
@@ -63,6 +66,8 @@ class Subscriber:
         self._dropped = False
 
     def wants(self, decision: Published) -> bool:
+        if self.source and decision.source != self.source:
+            return False
         filters = self.filters
         return filters.items() <= decision.about.items() if filters else filters is not None
 
@@ -171,5 +176,6 @@ class DecisionFeed:
     async def _missed(self, subscriber: Subscriber, since: datetime) -> list[Published]:
         wanted = [decisions.c[name] == value for name, value in (subscriber.filters or {}).items()]
         query = select(decisions).where(decisions.c.published_at > since, *wanted)
+        query = query.where(*decided_for(subscriber.source))
         rows = await self._views.rows(query.order_by(decisions.c.published_at).limit(_PAGE))
-        return [Published.of(row) for row in rows]
+        return [Published.of({**row, "source": subscriber.source}) for row in rows]

@@ -1,4 +1,7 @@
-"""Questions about signals, decisions and dead letters. Lists are newest first."""
+"""Questions about signals, decisions and dead letters. Lists are newest first.
+
+Given a `source`, the answer is as if no other source had any signals.
+"""
 
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal
@@ -16,7 +19,7 @@ from ...events.signals import pipeline
 from ...events.signals.values import Action, EventType, Shown, Signal
 from . import answers, instructions
 from .state import Status
-from .tables import SIGNALS, dead_letters, decisions, signals
+from .tables import SIGNALS, dead_letters, decided_for, decisions, sent_by, signals
 
 
 class SignalFilter(Period):
@@ -46,11 +49,11 @@ def _matching(table: Table, time: str, wanted: Period) -> list[ColumnElement[boo
 
 
 async def list_signals(
-    views: Views, wanted: SignalFilter, limit: int, offset: int
+    views: Views, wanted: SignalFilter, limit: int, offset: int, source: str | None = None
 ) -> tuple[list[answers.SignalSummary], int]:
     query = (
         select(*(signals.c[name] for name in answers.SignalSummary.model_fields))
-        .where(*_matching(signals, "received_at", wanted))
+        .where(*_matching(signals, "received_at", wanted), *sent_by(source))
         .order_by(signals.c.received_at.desc(), signals.c.event_id.desc())
     )
     rows, total = await views.page(query, limit, offset)
@@ -65,8 +68,12 @@ _its_decisions = (
 )
 
 
-async def find_signal(views: Views, event_id: str) -> answers.SignalDetail | None:
-    query = select(signals, type_coerce(_its_decisions, JSON).label("decided"))
+async def find_signal(
+    views: Views, event_id: str, source: str | None = None
+) -> answers.SignalDetail | None:
+    query = select(signals, type_coerce(_its_decisions, JSON).label("decided")).where(
+        *sent_by(source)
+    )
     row = await views.find(query.where(signals.c.event_id == event_id), SIGNALS)
     return answers.SignalDetail(**row, decisions=row["decided"] or []) if row else None
 
@@ -75,9 +82,10 @@ _STAGES: dict[str, Any] = {"ENQUEUED": "ENRICH", "ENRICHED": "EVALUATE"}
 
 
 async def find_progress(
-    views: Views, event_id: str, now: datetime
+    views: Views, event_id: str, now: datetime, source: str | None = None
 ) -> answers.SignalProgress | None:
     query = select(signals.c.status, signals.c.received_at, signals.c.finished_at)
+    query = query.where(*sent_by(source))
     if not (row := await views.find(query.where(signals.c.event_id == event_id), SIGNALS)):
         return None
     duration = (row["finished_at"] or now) - row["received_at"]
@@ -93,17 +101,20 @@ _decisions = select(decisions, decisions.c.published_at.label("evaluated_at"))
 
 
 async def list_decisions(
-    views: Views, wanted: DecisionFilter, limit: int, offset: int
+    views: Views, wanted: DecisionFilter, limit: int, offset: int, source: str | None = None
 ) -> tuple[list[answers.DecisionSummary], int]:
-    query = _decisions.where(*_matching(decisions, "published_at", wanted))
+    query = _decisions.where(*_matching(decisions, "published_at", wanted), *decided_for(source))
     if wanted.min_confidence is not None:
         query = query.where(decisions.c.confidence >= wanted.min_confidence)
     rows, total = await views.page(query.order_by(decisions.c.published_at.desc()), limit, offset)
     return [answers.DecisionSummary(**row) for row in rows], total
 
 
-async def find_decision(views: Views, decision_id: str) -> answers.DecisionDetail | None:
-    if not (row := await views.find(_decisions.where(decisions.c.id == decision_id), SIGNALS)):
+async def find_decision(
+    views: Views, decision_id: str, source: str | None = None
+) -> answers.DecisionDetail | None:
+    query = _decisions.where(decisions.c.id == decision_id, *decided_for(source))
+    if not (row := await views.find(query, SIGNALS)):
         return None
     return answers.DecisionDetail(
         **row, model_meta=answers.ModelMeta(**row, model_name=row["model"])

@@ -4,7 +4,18 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import JSON, BigInteger, Column, Double, Index, Integer, Text, func, select
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Column,
+    ColumnElement,
+    Double,
+    Index,
+    Integer,
+    Text,
+    func,
+    select,
+)
 
 from ...core.log.events import Event, Recorded
 from ...core.log.inputs import iso
@@ -86,6 +97,17 @@ last_published = select(func.max(decisions.c.published_at))
 
 _NO_DECISION = dict.fromkeys(Decision.model_fields)
 _LETTER_EVENTS = (pipeline.DeadLettered, pipeline.DeadLetterRetried, pipeline.DeadLetterResolved)
+
+
+def sent_by(source: str | None) -> list[ColumnElement[bool]]:
+    """Keeps a query of `signals` to one source's, if one is given."""
+    return [signals.c.source == source] if source else []
+
+
+def decided_for(source: str | None) -> list[ColumnElement[bool]]:
+    """The same for a query of `decisions`."""
+    own = select(signals.c.event_id).where(*sent_by(source))
+    return [decisions.c.event_id.in_(own)] if source else []
 
 
 def spelled_out(decision: Decision) -> dict[str, Any]:

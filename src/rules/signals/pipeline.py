@@ -55,10 +55,14 @@ class Guards:
         return Rejection("PRICE_DRIFT", reason)
 
 
-def repeat(signal: SignalState, submitted: Signal) -> pipeline.SignalReceived:
+def repeat(
+    signal: SignalState, submitted: Signal, *, timed: bool = True
+) -> pipeline.SignalReceived:
     """What was first submitted under an idempotency key that has come again."""
     if signal.received is None:  # a cluster refuses the second write before the first is stored
         raise Unavailable("A signal with this idempotency key is still being stored")
+    if not timed:
+        submitted = submitted.model_copy(update={"ts_utc": signal.received.signal.ts_utc})
     if signal.received.signal != submitted:
         raise Conflict("This idempotency key was already used for a different signal")
     return signal.received

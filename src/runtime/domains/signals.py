@@ -9,9 +9,9 @@ from ...consumers.signals.pipeline import Pipeline
 from ...core.projecting.history import History
 from ...events.signals.models import MODELS, PROVIDERS
 from ...events.signals.pipeline import ENRICH, SIGNALS
-from ...http.quotas import Quota
 from ...http.routes import signals as routes
 from ...http.routes.signals.context import SignalsContext
+from ...http.submitting import Submissions
 from ...projections.signals import state, tables
 from ...projections.signals.configs import ModelConfigs
 from ...projections.signals.feed import DecisionFeed
@@ -29,15 +29,13 @@ def build(process: Process) -> None:
 
 
 def serve(process: Process) -> None:
-    settings = process.settings
-    per_second = settings.rate_limit_per_min / 60 if settings.rate_limit_enabled else 0
     context = SignalsContext(
         history=_history(process),
         configs=process[ModelConfigs],
         feed=DecisionFeed(process.views),
         models=process[Models],
         prompts=process[Prompts],
-        rate=Quota("signals", per_second, settings.rate_limit_burst, process.counters),
+        rate=process[Submissions].rate,
     )
     process.services.start("decision feed", process.add(context).feed.follow)
 

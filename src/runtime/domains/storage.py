@@ -10,13 +10,16 @@ from ...consumers.storage.checks import ReportRateCheck, ReserveCheck
 from ...consumers.storage.gate import ReportGate
 from ...consumers.storage.relay import Relay
 from ...core.log.limits import NatsLimits
+from ...core.projecting.history import History
 from ...core.reserve import Backlog, Reserve, Space, Store
 from ...events.accounts import STATES
 from ...events.jobs import JOBS
 from ...events.signals.pipeline import SIGNALS
-from ...http.quotas import ByteQuota
+from ...http.quotas import ByteQuota, Quota
 from ...http.storing import Admission
+from ...http.submitting import Submissions
 from ...projections.incidents.registry import IncidentRegistry
+from ...projections.signals import state
 from ...projections.signals.configs import ModelConfigs
 from ...projections.storage.backlogs import SignalSizes, Unprojected
 from ..domain import Domain, Process
@@ -40,7 +43,11 @@ def build(process: Process) -> None:
     reserve = process.add(Reserve(store, backlogs))
     quota = ByteQuota(*_rate(process), process.counters)
     process.add(sizes)
-    process.add(Admission(reserve, quota, process.metrics))
+    admission = process.add(Admission(reserve, quota, process.metrics))
+    per_second = settings.rate_limit_per_min / 60 if settings.rate_limit_enabled else 0
+    rate = Quota("signals", per_second, settings.rate_limit_burst, process.counters)
+    history = History(process.log, SIGNALS, state.SignalState(), state.evolve)
+    process.add(Submissions(process.log, history, admission, sizes, rate))
     process.services.start("reserve", reserve.watch)
     _export(process, reserve)
 

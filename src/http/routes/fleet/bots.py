@@ -2,6 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from ....core.log.events import added
 from ....core.log.inputs import Instant
 from ....core.projecting import journal
 from ....core.projecting.journal import Entry
@@ -153,7 +154,7 @@ class KeyRequest(BaseModel):
 class NewKey(BaseModel):
     id: str
     api_key: str
-    scopes: list[KeyScope]
+    scopes: list[KeyScope] | None = added("If the request gave any")
 
 
 class Key(BaseModel):
@@ -178,7 +179,8 @@ async def issue_key(plane: Plane, bot_id: BotId, body: KeyRequest) -> NewKey:
         bot_subject(bot_id),
         lambda bot: rules.issue_key(bot, bot_id, heard_at, key_id, key, body.scopes),
     )
-    return NewKey(id=key_id, api_key=key, scopes=[s for s in KEY_SCOPES if s in body.scopes])
+    scopes = [scope for scope in KEY_SCOPES if scope in body.scopes]
+    return NewKey(id=key_id, api_key=key, scopes=scopes if body.model_fields_set else None)
 
 
 @routes("GET", "/api/v1/bots/{bot_id}/keys", access=ADMIN, also=MISSING)

@@ -15,16 +15,18 @@ from ....core.log.inputs import AS_LOWER, QueryInstant
 from ....events.signals.models import MODEL_NAMES
 from ....events.signals.values import EventType, Symbol
 from ....projections.signals.feed import DecisionFeed, FellBehind, Subscriber
-from ...access import LENS_READ
+from ...credentials import Principal
 from ...dialects import SIGNALS
 from ...endpoint import WEBSOCKET, Routes
 from ...plane import Plane
 from ...sockets import TRY_AGAIN, CloseSocket, Socket
+from .common import readable
 from .context import SignalsContext
 
 routes = Routes("Signals", SIGNALS)
 
 MAX_SOCKETS = 5000
+MAX_SOCKETS_OF_BOT = 20
 PING_SECONDS = 30
 
 
@@ -47,11 +49,14 @@ class StreamQuery(Filters):
     since: QueryInstant | None = None
 
 
-@routes(WEBSOCKET, "/api/v1/ws/stream", access=LENS_READ)
-async def stream_decisions(plane: Plane, request: WebSocket, query: StreamQuery) -> Response:
+@readable(routes, WEBSOCKET, "/ws/stream")
+async def stream_decisions(
+    plane: Plane, principal: Principal, request: WebSocket, query: StreamQuery
+) -> Response:
     """Push decisions. With `since`, first those published after that time."""
-    feed, subscriber = plane[SignalsContext].feed, Subscriber(query.given())
-    socket = Socket(plane, request, {"decisions": MAX_SOCKETS})
+    feed, subscriber = plane[SignalsContext].feed, Subscriber(query.given(), principal.bot_id)
+    of_bot = {f"decisions of {principal.bot_id}": MAX_SOCKETS_OF_BOT} if principal.bot_id else {}
+    socket = Socket(plane, request, {"decisions": MAX_SOCKETS} | of_bot)
     await feed.join(subscriber, query.since)
     return socket.running(
         lambda: _push(socket, feed, subscriber, query.since),
