@@ -96,7 +96,9 @@ def test_a_key_speaks_for_its_own_bot_until_it_is_revoked(server):
     assert [send(bot_id, **how) for how in ways] == [202] * 3
     assert [send("another", **how) for how in ways] == [403] * 3
     assert server.anyone.get(path, headers={"x-api-key": key}).status_code == 401
-    assert [list(item) for item in server.get(f"{path}/keys")["items"]] == [["id", "created_at"]]
+    (listed,) = server.get(f"{path}/keys")["items"]
+    assert list(listed) == ["id", "created_at", "scopes"]
+    assert listed["scopes"] == ["heartbeat", "commands", "data"]
 
     assert server.admin.delete(bot_path("another", f"/keys/{key_id}")).status_code == 404
     assert server.admin.delete(f"{path}/keys/{key_id}").status_code == 204
