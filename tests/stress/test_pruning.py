@@ -11,8 +11,10 @@ import httpx
 from tests.support.accounts import Bot
 from tests.support.disks import MIB, disk_incidents, save_until_refused, small_disk
 from tests.support.jobs import job
+from tests.support.nats_cluster import NatsCluster
 from tests.support.outages import postgres_down
 from tests.support.pruning import assert_sound, prune, size_of, stored
+from tests.support.replicas import Replica, shared_secrets
 from tests.support.waiting import eventually
 
 
@@ -102,7 +104,7 @@ def test_a_prune_that_is_killed_leaves_a_sound_log_and_the_next_finishes_it(new_
         eventually(lambda: wire.request(info)["state"]["messages"] < 6000)
         server.stop(signal.SIGKILL)
     assert 3000 < stored(server.start(), "jobs") < 6000
-    assert_sound(server)
+    assert server.cli("check").returncode == 0
     prune(server)
     assert stored(server, "jobs") == 3000
     assert_sound(server)
@@ -144,3 +146,26 @@ def test_prunes_backups_replays_and_writers_can_all_run_at_once(new_server, tmp_
     bot.client = restored.start().client({"x-api-key": bot.key["api_key"]})
     assert bot.state().keys() == {"noise"}
     assert_sound(restored)
+
+
+def test_in_a_cluster_a_worker_keeps_the_retention_while_an_admin_prunes(tmp_path, database_url):
+    with NatsCluster(tmp_path / "nats") as nats:
+        settings = shared_secrets() | nats.settings
+        settings |= {"BOTPLANE_DATABASE_URL": database_url, "BOTPLANE_RETENTION_DAYS": 1e-6}
+        with (
+            Replica(tmp_path / "api", "api", **settings) as api,
+            Replica(tmp_path / "worker", "worker", **settings) as worker,
+        ):
+            api.launch()
+            worker.launch()
+            worker.attach()
+            bot = Bot(api.attach())
+            for n in range(30):
+                bot.save(bot.item({"n": n}))
+                if n % 10 == 5:
+                    api.admin.post("/api/v1/prune", json={"before": "now"}).raise_for_status()
+            eventually(lambda: api.timeline(bot.slug).count("state.saved") == 1)
+            assert worker.holds("retention")
+            assert bot.state() == {"n": 29}
+            assert api.admin.post("/api/v1/log/check").json()["whole"]
+            assert api.admin.post("/api/v1/projections/states/verify").json()["total"] == 0
