@@ -54,7 +54,7 @@ def test_a_save_goes_once_each_of_its_states_is_replaced(server):
     for n in range(5, 8):
         bot.save(bot.item({"n": n}))
 
-    assert prune(server, before="1h") == NOTHING
+    assert prune(server, before="1h") == prune(server, before="99999999w") == NOTHING
     assert prune(server, "--dry-run") == NOTHING | {"states": 6}
     assert prune(server, before=midway) == NOTHING | {"states": 4}
     assert prune(server) == NOTHING | {"states": 2}

@@ -4,7 +4,7 @@ import asyncio
 import random
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import nullcontext
-from datetime import datetime
+from datetime import UTC, datetime
 
 import structlog
 from pydantic import BaseModel, Field
@@ -19,6 +19,8 @@ from ..log.selection import Selection
 from .vacuum import Vacuum
 
 logger = structlog.get_logger()
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Selections = Callable[[], AsyncIterator[Selection]]
 """One for each pass over a stream. It is called once the end of those passes is fixed."""
@@ -55,7 +57,8 @@ class Pruner:
 
     async def prune(self, before: datetime, *, dry_run: bool = False) -> Summary:
         """A stream that cannot be pruned holds up no other. `Unavailable` then names it."""
-        before = min(before, (await self._log.head(next(iter(self._selections)))).now)
+        now = (await self._log.head(next(iter(self._selections)))).now
+        before = min(max(before, _EPOCH), now)
         summary, failures = Summary(before=before, dry_run=dry_run, streams=[]), []
         async with nullcontext() if dry_run else self._turn:
             for stream in self._selections:
@@ -76,13 +79,13 @@ class Pruner:
     async def _prune_stream(
         self, stream: Stream, before: datetime, tally: Tally, *, dry_run: bool
     ) -> None:
+        log = self._log
         while True:
-            end = (await self._log.head(stream)).seq
+            end = (await log.head(stream)).seq
             try:
                 async for selection in self._selections[stream]():
-                    await Pass(
-                        self._log, selection, before, tally, dry_run=dry_run, free=self._free
-                    ).run(end)
+                    one = Pass(log, selection, before, tally, dry_run=dry_run, free=self._free)
+                    await one.run(end)
             except WriteConflict:  # with a prune in another process
                 await asyncio.sleep(random.random())
             else:

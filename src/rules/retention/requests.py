@@ -19,7 +19,7 @@ from ...core.log.inputs import Instant
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
 _AGE = re.compile(r"(\d{1,9}(?:\.\d{1,9})?) ?([a-z]+)", re.ASCII)
-_OLDEST = timedelta(days=18_000)  # times begin in 1970
+_OLDEST = timedelta(days=36_500)
 _INSTANT: TypeAdapter[datetime] = TypeAdapter(Instant)
 _EXPECTED = (
     "must be a time such as 2026-01-31 or 2026-01-31T12:00:00Z, `now`, "
