@@ -47,6 +47,10 @@ class Command(BaseModel):
     expires_at: datetime
 
 
+class CommandFailed(Exception):
+    """From a handler that foresaw the failure: its text is the whole reason."""
+
+
 Handler = Callable[[Command], Any]
 Outcome = tuple[str, str | None]
 
@@ -79,6 +83,8 @@ class AcceptedCommand:
             return self._failed(error)
 
     def _failed(self, error: BaseException) -> Outcome:
+        if isinstance(error, CommandFailed):
+            return "FAILED", self.messages.own(str(error))
         logger.error("The handler for %s failed", self.command.type, exc_info=error)
         return "FAILED", self.messages.line(error, MAX_REASON)
 
@@ -101,6 +107,7 @@ class Commands:
     ) -> None:
         self._bot_id = heartbeats.current.bot_id
         self.acks = Outbox(background, self._bot_id, "acks")
+        self.patience: float | None = PATIENCE_SECONDS
         self._background = background
         self._link = link
         self._heartbeats = heartbeats
@@ -171,7 +178,7 @@ class Commands:
         task = asyncio.create_task(self._carry_out(accepted))
         self._running[task] = command
         task.add_done_callback(self._running.pop)
-        await asyncio.wait([task], timeout=PATIENCE_SECONDS)
+        await asyncio.wait([task], timeout=self.patience)
 
     async def _carry_out(self, accepted: AcceptedCommand) -> None:
         try:

@@ -28,6 +28,8 @@ class Heartbeats:
         fields: Mapping[str, Any],
     ) -> None:
         self.current = checked(Heartbeat, copy.deepcopy(fields))
+        self.names_run = True
+        """Whether a heartbeat with no `run_id` gets this process's."""
         self._background = background
         self._send = send
         self._seconds = seconds
@@ -67,7 +69,8 @@ class Heartbeats:
     async def _beat(self, **fields: Any) -> float | None:
         """After a failure, returns how long to wait."""
         current = self.current
-        fields |= {"timestamp": datetime.now(UTC), "run_id": current.run_id or self._run_id}
+        run_id = current.run_id or (self._run_id if self.names_run else None)
+        fields |= {"timestamp": datetime.now(UTC), "run_id": run_id}
         try:
             await self._send(current.model_copy(update=fields))
         except Exception as error:

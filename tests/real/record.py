@@ -33,6 +33,7 @@ def record(freqtrade):
     keep("pause", "POST", "/pause")
     keep("stop", "POST", "/stop")
     exit_trade("forceexit when stopped", "all")
+    keep("pause when stopped", "POST", "/pause")
     keep("start", "POST", "/start")
     exit_trade("forceexit of an unknown trade", "99")
     exit_trade("forceexit of one", "1")

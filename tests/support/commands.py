@@ -3,6 +3,7 @@
 from urllib.parse import quote
 
 from .server import bot_path, unique
+from .waiting import eventually
 
 FLEET_COMMANDS = "/api/v1/fleet/commands"
 
@@ -37,6 +38,45 @@ class Bot:
     def ack(self, command_id, status, http=None, **fields):
         body = {"status": status, **fields}
         return (http or self.http).post(f"/commands/{command_id}/ack", json=body).status_code
+
+
+class Operator:
+    """Watches one bot, and sends it commands."""
+
+    def __init__(self, server, bot_id, seconds=20):
+        self.server, self.bot_id, self._seconds = server, bot_id, seconds
+
+    def sees(self, **fields):
+        def reached():
+            bot = self.server.get(bot_path(self.bot_id))
+            assert {name: bot[name] for name in fields} == fields, bot
+            return bot
+
+        return eventually(reached, self._seconds)
+
+    def send(self, kind, **payload):
+        body = {"bot_id": self.bot_id, "command_type": kind, "payload": payload}
+        return (
+            self.server.admin.post("/commands", json=body).raise_for_status().json()["command_id"]
+        )
+
+    def result(self, command_id):
+        def finished():
+            command = self.server.get(f"/commands/{command_id}")
+            assert command["status"] not in ("PENDING", "ACCEPTED")
+            return command["status"], command["acks"][-1]["reason"]
+
+        return eventually(finished, self._seconds)
+
+    def order(self, kind, **payload):
+        """Its status and reason, once it has ended."""
+        return self.result(self.send(kind, **payload))
+
+    def history(self):
+        """The bot's own events, and the kinds of its incidents, once both are up to date."""
+        self.server.flush_detector()
+        events = [each for each in self.server.timeline(self.bot_id) if each.startswith("bot.")]
+        return events, [incident["kind"] for incident in self.server.incidents(self.bot_id)]
 
 
 def send_many(server, kind="STOP", **fields):

@@ -3,6 +3,7 @@
 A kind does `kinds.add_parser(NAME).set_defaults(main=...)`, as `run` does with `commands`.
 """
 
+from . import freqtrade
 from .options import Commands
 
 SUMMARY = "Speak for a bot that has an API, such as freqtrade."
@@ -10,4 +11,5 @@ SUMMARY = "Speak for a bot that has an API, such as freqtrade."
 
 def add_to(commands: Commands) -> None:
     parser = commands.add_parser("connect", help=SUMMARY, description=SUMMARY)
-    parser.add_subparsers(title="kinds of bot", metavar="KIND", required=True)
+    kinds = parser.add_subparsers(title="kinds of bot", metavar="KIND", required=True)
+    freqtrade.add_to(kinds)

@@ -1,0 +1,1 @@
+"""`botplane connect freqtrade`, which speaks for a freqtrade by way of its REST API."""
