@@ -17,7 +17,7 @@ test: .venv/dev
 	$(PYTEST) $(addprefix --ignore=,$(HEAVY)) $(ARGS)
 
 test-real: .venv/dev
-	$(PYTEST) $(HEAVY) $(ARGS)
+	$(PYTEST) $(HEAVY) tests/real $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

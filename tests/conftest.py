@@ -32,6 +32,8 @@ settings.load_profile("seeded")
 logs.configure("warning", "console")
 gc.set_threshold(50_000, 10, 10)
 
+collect_ignore = ["real"]  # they install other programs, so they run only when named
+
 LONGEST = (
     "runtime/test_up",
     "dashboard/test_dashboard",
