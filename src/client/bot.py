@@ -134,7 +134,10 @@ class _Bot:
         event_type: str | None = None,
         since: datetime | None = None,
     ) -> Decisions:
-        """The decisions made from this call on, or after `since`, on anybody's signals."""
+        """The decisions made from this call on, or after `since`.
+
+        They are on anybody's signals with AUTH_TOKEN_READ, and on its own with its key alone.
+        """
         filters = {"symbol": symbol, "model": model, "event_type": event_type}
         follower = Follower(self._link, self.id, filters, since and since.astimezone(UTC))
         return Decisions(self._background, follower, self._stopped)
@@ -172,13 +175,10 @@ class _Bot:
             await self._link.send("PUT", path, self._config.for_reports, report.encode())
 
     async def _send_signal(self, key: str, body: bytes) -> str:
-        answer = await self._link.send(
-            "POST",
-            "/api/v1/signals",
+        send = partial(self._link.send, headers={"X-Idempotency-Key": key}, never_late=True)
+        answer = await self._link.for_signals(
             self._config.to_submit,
-            body,
-            headers={"X-Idempotency-Key": key},
-            never_late=True,
+            lambda prefix, credential: send("POST", f"{prefix}/signals", credential, body),
         )
         return str(answer["event_id"])
 

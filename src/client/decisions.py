@@ -13,6 +13,7 @@ from pydantic import Field
 from ..core.log.inputs import iso
 from ..events.signals import values
 from .background import Background
+from .config import Credential
 from .errors import Refused, Unavailable
 from .latch import Latch, await_any, wait_for_any
 from .link import Link
@@ -55,21 +56,19 @@ class Follower:
     async def run(self) -> None:
         while True:
             try:
-                await self._follow()
+                await self._link.for_signals(self._link.config.to_read, self._follow)
             except Exception as error:
                 if isinstance(error, Refused) and not self._admitted:
                     self.refusal = error
                     return self.changed.set()
                 await asyncio.sleep(self._retrier.note(error))
 
-    async def _follow(self) -> None:
+    async def _follow(self, prefix: str, credential: Credential) -> None:
         if self._since is None:  # the moment of asking, by botplane's clock
             now = await self._link.server_time()
             self._since = now - timedelta(seconds=steady() - self._asked)
         query = {**self._filters, "since": iso(self._since)}
-        async with self._link.socket(
-            "/api/v1/ws/stream", self._link.config.to_read, **query
-        ) as messages:
+        async with self._link.socket(f"{prefix}/ws/stream", credential, **query) as messages:
             self._admitted = True
             async for message in messages:
                 if message["type"] == "decision":

@@ -2,10 +2,11 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Iterator, Mapping
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote, urlencode
 
 import aiohttp
@@ -23,6 +24,9 @@ PING_SECONDS = 10.0
 MAX_RETRY_AFTER = 60
 
 _NOBODY = Credential("", "")
+_LACKS_SHARED_SCOPE = re.compile("Required scope: (heartbeat|commands)")
+
+T = TypeVar("T")
 
 
 class Link:
@@ -31,6 +35,8 @@ class Link:
         self._session: aiohttp.ClientSession | None = None
         self._nats: Connection | None = None
         self._connecting = asyncio.Lock()
+        self._beyond_key: set[str] = set()
+        """The paths for which the key lacks the scope."""
 
     async def close(self) -> None:
         if self._session:
@@ -59,6 +65,23 @@ class Link:
         return await self._call(
             method, self._url(path), credential, TIMEOUT, headers, data=body, expect100=never_late
         )
+
+    async def for_signals(
+        self, lens: Credential, attempt: Callable[[str, Credential], Awaitable[T]]
+    ) -> T:
+        """`attempt` is handed the routes' prefix, and the lens token or else the bot's key."""
+        if lens.token or not self.config.api_key:
+            return await attempt("/api/v1", lens)
+        try:
+            return await attempt("/api/v1/bot", self.config.for_data)
+        except Refused as refusal:
+            if refusal.status not in (403, 404):
+                raise
+            try:
+                return await attempt("/api/v1", lens)  # AUTH_MODE may ask for no token
+            except Refused:
+                need = f"It needs the scope signals, since {lens.variable} is not set"
+                raise Refused(f"{refusal}. {need}", refusal.status) from None
 
     async def server_time(self) -> datetime:
         """botplane's clock, which the readiness probe tells whether it is ready or not."""
@@ -121,6 +144,22 @@ class Link:
         return URL(f"{base}{path}?{urlencode(given, quote_via=quote)}".rstrip("?"), encoded=True)
 
     async def _call(
+        self, method: str, url: URL, credential: Credential, *how: Any, **options: Any
+    ) -> Any:
+        """Heartbeats and commands that the key has no scope for go by the ingest token."""
+        if credential == self.config.for_data and self.config.ingest_token:
+            try:
+                if url.path not in self._beyond_key:
+                    return await self._request(method, url, credential, *how, **options)
+            except Refused as refusal:
+                if not _LACKS_SHARED_SCOPE.search(str(refusal)):
+                    raise
+                if not url.path.endswith("/ack"):  # each has a path of its own
+                    self._beyond_key.add(url.path)
+            credential = self.config.for_reports
+        return await self._request(method, url, credential, *how, **options)
+
+    async def _request(
         self,
         method: str,
         url: URL,

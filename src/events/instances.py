@@ -90,6 +90,13 @@ class InstanceConfigured(InstanceEvent, name="instance.configured"):
     config: Sealed
 
 
+class InstanceKeyReplaced(InstanceEvent, name="instance.key_replaced"):
+    """The instance has a new key, with other scopes. If it runs, it restarts."""
+
+    bot_key_id: str
+    bot_key: Sealed
+
+
 class DeleteRequested(InstanceEvent, name="instance.delete_requested"):
     """The instance should go, with its data. Nothing else leads to a volume being deleted."""
 
@@ -131,6 +138,7 @@ INSTANCES = own_stream(
         StopRequested,
         RestartRequested,
         InstanceConfigured,
+        InstanceKeyReplaced,
         DeleteRequested,
         InstanceObserved,
         InstanceRemoved,

@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..core.log.inputs import NO_BOOLEAN
+from ..events.fleet import KEY_SCOPES, KeyScope
 
 
 def one_word(text: str) -> str:
@@ -27,6 +28,11 @@ def _digits_only(value: object) -> object:
     return value
 
 
+def _in_order(scopes: list[KeyScope]) -> list[KeyScope]:
+    return [scope for scope in KEY_SCOPES if scope in scopes]
+
+
+Scopes = Annotated[list[KeyScope], Field(min_length=1), AfterValidator(_in_order)]
 KeyOrEmpty = Annotated[str, Field(max_length=4096), AfterValidator(one_word)]
 ApiKey = Annotated[KeyOrEmpty, AfterValidator(filled)]
 Number = Annotated[int, Field(ge=0), NO_BOOLEAN, BeforeValidator(_digits_only)]

@@ -122,6 +122,8 @@ MAY = {
     "POST /api/v1/instances/{instance_id}/restart": ASSIGNED,
     "GET /api/v1/instances/{instance_id}/config": ASSIGNED,
     "PUT /api/v1/instances/{instance_id}/config": ASSIGNED,
+    "GET /api/v1/instances/{instance_id}/scopes": ADMIN,
+    "PUT /api/v1/instances/{instance_id}/scopes": ADMIN,
     "GET /api/v1/instances/{instance_id}/logs": ASSIGNED,
     "GET /api/v1/instances/{instance_id}/ssh-status": ASSIGNED,
     "GET /api/v1/instances/{instance_id}/tunnels": ASSIGNED,

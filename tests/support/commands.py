@@ -1,5 +1,6 @@
 """A bot that takes its commands by plain HTTP, and commands to many."""
 
+from types import SimpleNamespace
 from urllib.parse import quote
 
 from .server import bot_path, unique
@@ -87,3 +88,16 @@ def send_many(server, kind="STOP", **fields):
 
 def progress(server, sent, rest=""):
     return server.get(f"{FLEET_COMMANDS}/{quote(sent['id'], safe='')}{rest}")
+
+
+def keyed(server, *scopes, bot_id=None):
+    """A key with these scopes, of a new bot unless one is named: `bot_id`, `id`, `text`, `http`."""
+    server.admin.put(bot_path(bot_id := bot_id or unique("eu/mm 1")))
+    key = server.admin.post(bot_path(bot_id, "/keys"), json={"scopes": scopes}).raise_for_status()
+    key_id, text = key.json()["id"], key.json()["api_key"]
+
+    def revoke():
+        server.admin.delete(bot_path(bot_id, f"/keys/{key_id}")).raise_for_status()
+
+    http = server.bearer(text)
+    return SimpleNamespace(bot_id=bot_id, id=key_id, text=text, http=http, revoke=revoke)

@@ -32,6 +32,7 @@ from ...projections.instances.registry import InstanceBots, InstanceRegistry
 from ...projections.instances.state import Instance, Instances
 from ...projections.ssh.repository import SshRepository
 from ...rules.instances import instances as rules
+from ...rules.instances.keys import revoke_earlier
 from .commands import InstanceCommands
 
 logger = structlog.get_logger()
@@ -203,6 +204,10 @@ class Reconciler:
                 raise
         seen = await self.orchestrator.observe(desired)
         status = instance.starting if seen.phase == "starting" else seen.phase
+        if instance.earlier_keys and seen.phase in ("running", "stopped"):
+            await self.runner.execute(
+                self.bots, bot_subject(instance.name), lambda bot: revoke_earlier(bot, instance)
+            )
         await self._record(instance, status, seen.cause, seen.pod, accepted=True)
         return _UNSETTLED_SECONDS if seen.phase in ("starting", "stopping") else _SETTLED_SECONDS
 

@@ -53,6 +53,8 @@ class Instance:
     """Set while the process that ran at `asked_at` may be there, and has time to end by itself."""
     commands: tuple[str, ...] = ()
     """The ids of the commands behind the latest request, and behind those that it overtook."""
+    earlier_keys: Mapping[str, str] = field(default_factory=dict)
+    """Sealed, by id: the keys that it had before the one in `spec`."""
 
     @property
     def id(self) -> int:
@@ -127,6 +129,13 @@ def _changed(instance: Instance, recorded: Recorded[Event]) -> Instance:
             return _run_requested(instance, event, recorded)
         case instances.InstanceConfigured():
             return _requested(replace(instance, config=event.config), recorded, restart=True)
+        case instances.InstanceKeyReplaced():
+            earlier = {**instance.earlier_keys, instance.spec.bot_key_id: instance.spec.bot_key}
+            key = {"bot_key_id": event.bot_key_id, "bot_key": event.bot_key}
+            changed = replace(
+                instance, spec=instance.spec.model_copy(update=key), earlier_keys=earlier
+            )
+            return _requested(changed, recorded, restart=True)
         case instances.DeleteRequested():
             deleting = replace(instance, running=False, deleting=True, grace_until=None)
             return _requested(deleting, recorded)

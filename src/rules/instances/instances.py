@@ -142,7 +142,7 @@ def finish_removal(state: Instances, instance_id: int) -> list[Event]:
 def register_bot(known: BotAndInstances, spec: instances.InstanceCreated, key: str) -> list[Event]:
     """An instance is also a bot of its name. Its key is issued once, so a revocation lasts."""
     instance = known.instances.by_id.get(spec.instance_id)
-    if known.bot.registered or instance is None or instance.deleting:
+    if known.bot.registered or instance is None or instance.deleting or instance.earlier_keys:
         return []
     return [
         fleet.BotRegistered(bot_id=spec.bot_id, name=spec.display_name, strategy_name=None),

@@ -9,7 +9,6 @@ from ....core.projecting.journal import Entry
 from ....events.fleet import (
     DEFAULT_SCOPES,
     HEARTBEATS,
-    KEY_SCOPES,
     BotId,
     Heartbeat,
     KeyScope,
@@ -35,6 +34,7 @@ from ...credentials import Principal
 from ...dialects import FLEET
 from ...endpoint import Accepted, Page, Paging, Routes
 from ...errors import HttpError
+from ...fields import Scopes
 from ...plane import Plane
 from ..instances.context import InstancesContext
 from .admission import FULL, Admission
@@ -148,7 +148,7 @@ async def get_timeline(plane: Plane, bot_id: BotId, query: Paging) -> Page[Entry
 class KeyRequest(BaseModel):
     model_config = ConfigDict(extra="forbid")  # a misspelt `scopes` must not give the default
 
-    scopes: list[KeyScope] = Field(list(DEFAULT_SCOPES), min_length=1, max_length=16)
+    scopes: Scopes = list(DEFAULT_SCOPES)
 
 
 class NewKey(BaseModel):
@@ -179,8 +179,7 @@ async def issue_key(plane: Plane, bot_id: BotId, body: KeyRequest) -> NewKey:
         bot_subject(bot_id),
         lambda bot: rules.issue_key(bot, bot_id, heard_at, key_id, key, body.scopes),
     )
-    scopes = [scope for scope in KEY_SCOPES if scope in body.scopes]
-    return NewKey(id=key_id, api_key=key, scopes=scopes if body.model_fields_set else None)
+    return NewKey(id=key_id, api_key=key, scopes=body.scopes if body.model_fields_set else None)
 
 
 @routes("GET", "/api/v1/bots/{bot_id}/keys", access=ADMIN, also=MISSING)

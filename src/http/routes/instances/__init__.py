@@ -1,5 +1,5 @@
 """The instances contract."""
 
-from . import instances, logs, settings
+from . import instances, logs, scopes, settings
 
-MODULES = (instances.routes, logs.routes, settings.routes)
+MODULES = (instances.routes, logs.routes, scopes.routes, settings.routes)

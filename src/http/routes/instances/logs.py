@@ -94,5 +94,10 @@ class _Masks:
     def _keys(self) -> set[str]:
         unseal, state = self._plane.sealer.unseal, self._plane[InstancesContext].registry.latest
         sealed = [*self._spec.overrides.items(), *state.keys_ever]
-        own = unseal(self._spec.bot_key, bot_key_purpose(self._spec.bot_id))
-        return {own, *(unseal(text, key_purpose(service)) for service, text in sealed)}
+        own = [self._spec.bot_key]
+        if now := state.by_id.get(self._spec.instance_id):
+            own += [now.spec.bot_key, *now.earlier_keys.values()]
+        return {
+            *(unseal(text, bot_key_purpose(self._spec.bot_id)) for text in own),
+            *(unseal(text, key_purpose(service)) for service, text in sealed),
+        }
