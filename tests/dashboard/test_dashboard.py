@@ -2,11 +2,14 @@
 
 import asyncio
 import json
+import os
 import re
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import get_args
 from urllib.parse import parse_qs, quote, urlsplit
 
@@ -25,6 +28,7 @@ from tests.support.hosts import Host
 from tests.support.jobs import STREAM, job, order
 from tests.support.outages import postgres_down
 from tests.support.people import PASSWORD, Person, log_in
+from tests.support.programs import needs
 from tests.support.providers import DECISION
 from tests.support.server import Server, bot_path, unique
 from tests.support.signals import SignalServer, key_of
@@ -849,3 +853,94 @@ def test_it_says_when_it_is_disconnected_and_recovers_by_itself(admin, server):
     expect(page.locator(".connection")).to_have_text("Connected")
     expect(page.get_by_role("alert")).to_have_count(0)
     assert all("Failed to load resource" in each for each in admin.take_complaints())
+
+
+def add_bot(admin, way, bot_id, address=None, signals=False):
+    """Gives the texts to paste, by their labels."""
+    press(page := admin.open("bots"), "Add a bot")
+    page.get_by_label("Id", exact=True).fill(bot_id)
+    page.get_by_label("How it connects").select_option(way)
+    if address:
+        page.locator("[name=address]").fill(address)
+    if signals:
+        page.get_by_label("It also submits signals").check()
+    press(page, "Issue its key")
+    expect(page.locator("main")).to_contain_text("Waiting for its first")
+    assert all("404" in complaint for complaint in admin.take_complaints())  # the id was free
+    texts = page.locator("label", has=page.locator("textarea")).all()
+    return {t.locator("span").inner_text(): t.locator("textarea").input_value() for t in texts}
+
+
+@contextmanager
+def pasted(folder, script):
+    """In a shell that has botplane on its path, and none of its tokens."""
+    environment = {name: os.environ[name] for name in ("PYTHONPATH", "HOME") if name in os.environ}
+    environment["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    how = {"env": environment, "cwd": folder, "start_new_session": True}
+    with subprocess.Popen(["bash", "-ec", script], **how) as shell:
+        try:
+            yield shell
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGTERM)
+
+
+@needs("bash", "curl")
+@pytest.mark.parametrize(
+    ("way", "scopes"),
+    [
+        ("python", ["heartbeat", "commands", "data", "signals"]),
+        ("http", ["heartbeat", "commands", "data"]),
+        ("ping", ["heartbeat"]),
+    ],
+)
+def test_what_add_a_bot_gives_to_paste_brings_its_first_heartbeat(
+    admin, server, tmp_path, way, scopes
+):
+    bot_id = unique("-it's $HOME/eu.1 é")
+    texts = add_bot(admin, way, bot_id, signals="signals" in scopes)
+    (tmp_path / "bot.py").write_text(texts.get("bot.py", "import time; time.sleep(60)"))
+    with pasted(tmp_path, texts["Shell"] + "\npython bot.py" * (way == "python")) as shell:
+        expect(admin.page.locator("main")).to_contain_text("Its first heartbeat has arrived")
+        if way in ("python", "run"):
+            server.admin.post("/commands", json={"bot_id": bot_id, "command_type": "STOP"})
+        assert shell.wait(30) == 0 or way == "run"
+    admin.page.get_by_role("link", name=bot_id).click()
+    expect(panel(admin.page, "Keys").locator(".chip")).to_have_text(scopes)
+
+
+def test_add_a_bot_waits_for_the_first_signal_of_a_webhook(admin, server):
+    texts = add_bot(admin, "webhook", bot_id := unique())
+    filled = {
+        "ticker": "BTCUSDT",
+        "strategy.order.action": "sell",
+        "strategy.market_position": "flat",
+        "strategy.order.price": "42000.5",
+        "strategy.order.contracts": "0.1",
+        "timenow": "2026-02-14T08:35:00Z",
+    }
+    message = re.sub("{{(.*?)}}", lambda found: filled[found[1]], texts["Message"])
+    assert server.anyone.post(texts["Webhook URL"], content=message).status_code == 201
+    expect(admin.page.locator("main")).to_contain_text("Its first signal has arrived")
+    assert [key["scopes"] for key in server.get(bot_path(bot_id, "/keys"))["items"]] == [
+        ["signals"]
+    ]
+
+
+def test_add_a_bot_leaves_a_running_bot_its_commands(admin, server):
+    server.beat(bot_id := unique())
+    (page := admin.open("add-bot")).get_by_label("Id", exact=True).fill(bot_id)
+    press(page, "Issue its key")
+    expect(page.locator(".toast.bad")).to_contain_text("already in the fleet")
+    press(page.locator(".toast.bad"), "Dismiss")
+    assert server.get(bot_path(bot_id, "/keys"))["items"] == []
+
+
+def test_an_instance_is_granted_signals_on_its_bots_page(admin, server):
+    instance = server.running()
+    press(page := admin.open(f"bots/{instance['name']}"), "Instance's scopes…")
+    page.get_by_label("signals:").check()
+    answer(page, "Save")
+    scopes = ["heartbeat", "commands", "data", "signals"]
+    expect(panel(page, "Keys").locator(".chip")).to_have_text(scopes)
+    server.admin.delete(instance["path"]).raise_for_status()

@@ -53,6 +53,16 @@ def test_the_schedules_page_schedules_a_bot_and_pings_for_it(new_server):
     assert (bot["health"], bot["message"]) == ("healthy", "Sold 2, bought 1")
 
 
+@needs("bash", "curl")
+def test_the_webhooks_page_submits_a_signal(new_server):
+    server = new_server().start()
+    (server.home / ".venv").symlink_to(sys.prefix)
+    script = blocks("README.md", "sh")[1] + blocks("docs/webhooks.md", "sh")[0]
+    subprocess.run(["bash", "-ec", script], env=server.environment, cwd=server.home, check=True)
+    server.settle()
+    assert "signal.received" in server.timeline("my-alerts")
+
+
 def copy_of_source(target):
     return shutil.copytree(
         ROOT / "src", target, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info")

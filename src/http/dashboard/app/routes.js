@@ -2,6 +2,7 @@
 // the function that describes it.
 
 import { account } from "../views/account.js";
+import { addBot } from "../views/add-bot.js";
 import { bot } from "../views/bot.js";
 import { commands } from "../views/commands.js";
 import { deadLetters } from "../views/dead-letters.js";
@@ -21,6 +22,7 @@ import { users } from "../views/users.js";
 
 const ROUTES = [
   { step: "bots", title: "Fleet", group: "Bots", list: fleet, one: bot },
+  { step: "add-bot", title: "Add a bot", list: addBot },
   { step: "incidents", title: "Incidents", group: "Bots", list: incidents },
   { step: "commands", title: "Commands", group: "Bots", list: commands },
   { step: "fleet-commands", title: "Command to many bots", one: fleetCommand },

@@ -183,7 +183,7 @@ export function parseJson(label, text) {
 export const copyable = (label, text) =>
   field(label, null, {
     value: text,
-    rows: 3,
+    rows: Math.max(3, text.split("\n").length),
     readonly: true,
     onfocus: (event) => event.target.select(),
   });

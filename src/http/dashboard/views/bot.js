@@ -1,7 +1,7 @@
 // One bot: what it last said, what has happened to it, its commands and its keys.
 
-import { ask, button, confirmButton, copyable, field, show } from "../lib/actions.js";
-import { path, post, put, remove } from "../lib/api.js";
+import { ask, button, confirmButton, field } from "../lib/actions.js";
+import { path, put, remove } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { milliseconds, utc } from "../lib/format.js";
 import * as ui from "../lib/parts.js";
@@ -9,6 +9,7 @@ import { commandTable } from "./commands.js";
 import { eventTable } from "./events.js";
 import { healthBadge, healthReport } from "./health.js";
 import { muteButton } from "./incidents.js";
+import { keysPanel } from "./keys.js";
 import { schedule } from "./schedule.js";
 import { commandOne } from "./send-command.js";
 import { subscriptions } from "./subscriptions.js";
@@ -77,7 +78,7 @@ export function bot(page, id) {
           ui.loaded(commands, ({ items }) => ui.table(items, commandTable({ withBot: false }))),
         ),
         schedulePanel(),
-        keysPanel(url("/keys"), keys),
+        keysPanel(url("/keys"), keys, managed()),
         subscriptionsPanel(),
         bot.metadata && ui.panel("Metadata", null, ui.json(bot.metadata)),
       ),
@@ -135,40 +136,4 @@ function rename(url, bot) {
       return put(url, Object.fromEntries(changed.map(([name, text]) => [name, text || null])));
     },
   });
-}
-
-function keysPanel(url, keys) {
-  async function issue() {
-    const { api_key } = await post(url);
-    show("New key", h("p", "Copy it now. It is shown this once."), copyable("Key", api_key));
-  }
-  const issueButton = confirmButton(
-    "Issue key",
-    "Issue a key?",
-    "A bot that has a key gets commands only by presenting it. One that runs on the shared ingest " +
-      "token gets none, not even STOP, until you give it the key or revoke the key.",
-    issue,
-  );
-  const revoke = ({ id }) =>
-    confirmButton(
-      "Revoke",
-      `Revoke key ${id}?`,
-      "The next request that presents it is refused.",
-      () => remove(url + path`/${id}`),
-    );
-  return ui.panel(
-    "Keys",
-    issueButton,
-    ui.loaded(keys, ({ items }) =>
-      ui.table(items, {
-        key: (key) => key.id,
-        none: "No keys.",
-        columns: [
-          ["Key", (key) => ui.code(key.id)],
-          ["Issued", (key) => ui.when(key.created_at)],
-          ui.actionsColumn(revoke),
-        ],
-      }),
-    ),
-  );
 }

@@ -5,6 +5,7 @@ import { button } from "../lib/actions.js";
 import { get } from "../lib/api.js";
 import { h, redraw } from "../lib/dom.js";
 import { count, number, words } from "../lib/format.js";
+import { go } from "../lib/page.js";
 import * as ui from "../lib/parts.js";
 import { HEALTHS, healthBadge, healthGist } from "./health.js";
 import { NAMED, commandMany, stopAll } from "./send-command.js";
@@ -93,7 +94,11 @@ export function fleet(page) {
 
   return () => [
     ui.heading("Fleet", {
-      actions: [commandButtons(), button("Stop all…", () => stopAll(summary), "danger")],
+      actions: [
+        button("Add a bot", () => go(["add-bot"])),
+        commandButtons(),
+        button("Stop all…", () => stopAll(summary), "danger"),
+      ],
     }),
     ui.loaded(summary, (counts) => tiles(page, counts)),
     ui.panel(
