@@ -140,7 +140,7 @@ class Authenticator:
 
     def was_revoked(self, principal: Principal) -> bool:
         """Whether the key that let it in is gone, as far as the log has been read."""
-        if not principal.bot_id:
+        if not (principal.bot_id and principal.key_id):
             return False
         return all(key.id != principal.key_id for key in self.bots.of(principal.bot_id).keys)
 

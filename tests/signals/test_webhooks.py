@@ -78,6 +78,11 @@ def test_what_is_unclear_is_refused_by_name(body, field, words):
     assert (problem.field, words in problem.message) == (field, True), problem
 
 
+def test_a_placeholder_is_found_in_any_encoding():
+    with pytest.raises(Invalid, match="ticker: the placeholder"):
+        webhooks.read(json.dumps(ALERT | {"ticker": "{{ticker}}"}).encode("utf-16"))
+
+
 def send(server, key, body):
     headers = {"Content-Type": "text/plain; charset=utf-8"}
     return server.anyone.post(

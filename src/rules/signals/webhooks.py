@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ...core.errors import Invalid
+from ...core.errors import Invalid, printable
 from ...core.log import inputs
 from ...core.log.events import Value
 from ...core.log.inputs import AS_LOWER
@@ -24,8 +24,8 @@ from ...events.signals.values import (
 
 Side = Annotated[Literal["buy", "sell", "long", "short", "close_long", "close_short"], AS_LOWER]
 
-_PLACEHOLDER = re.compile(rb"\{\{ {0,8}[\w.-]{1,80}(\([^(){}]{0,80}\))? {0,8}\}\}")
-_NAME = re.compile(rb'"([^"\\]{1,80})"\s{0,8}:')
+_PLACEHOLDER = re.compile(r"\{\{[^{}:]{1,100}\}\}")
+_NAME = re.compile(r'"([^"\\]{1,80})"\s{0,8}:')
 _OPENS = {"buy": "long", "sell": "short"}
 _CLOSES = {"buy": "close_short", "sell": "close_long"}
 
@@ -77,12 +77,11 @@ def read(raw: bytes) -> Webhook:
 
 
 def _refuse_placeholder(raw: bytes) -> None:
-    """Looks at the bytes, since one that stands for a number leaves no valid JSON."""
-    if found := _PLACEHOLDER.search(raw):
-        names = _NAME.findall(raw[: found.start()][-1000:])
-        name = names[-1].decode(errors="replace") if names else "body"
-        placeholder = found[0].decode(errors="replace")
-        raise Invalid.field(name, f"the placeholder {placeholder} was not filled in")
+    """Looks at the text, since one that stands for a number leaves no valid JSON."""
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    if found := _PLACEHOLDER.search(text):
+        names = _NAME.findall(text[: found.start()][-1000:]) or ["body"]
+        raise Invalid.field(names[-1], f"the placeholder {printable(found[0])} was not filled in")
 
 
 def _refuse_unclear_names(names: Counter[str]) -> None:

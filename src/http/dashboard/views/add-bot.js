@@ -72,8 +72,8 @@ function instructions({ id, note, scopes, texts, awaits, heard }) {
       "p.form",
       { role: "status" },
       arrived
-        ? h("span", ui.badge("connected"), ` Its first ${awaits} has arrived. `, ui.botLink(id))
-        : h("span", ui.badge("waiting", "busy"), ` Waiting for its first ${awaits}…`),
+        ? h("span.marks", ui.badge(`its first ${awaits} has arrived`, "good"), ui.botLink(id))
+        : ui.badge(`waiting for its first ${awaits}…`, "busy"),
     );
   return [
     ui.panel(null, null, ui.loaded(heard, progress)),
