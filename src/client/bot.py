@@ -73,7 +73,7 @@ class _Bot:
         self._signals = Outbox(background, self.id, "signals", longest_pause=0.5)
         self._reports = Outbox(background, self.id, "reports")
         self._stopped, self._leaving = Latch(), Latch()
-        self._last: dict[str, str | None] = {"status": "STOPPED"}
+        self._last: dict[str, Any] = {"status": "STOPPED"}
         self._exit = Exit()
 
     def update(self, **heartbeat: Any) -> None:

@@ -36,7 +36,7 @@ class Heartbeats:
         self._retrier = Retrier(self.current.bot_id, "heartbeats")
         self._lock = threading.Lock()
         self._changed, self._ending = asyncio.Event(), asyncio.Event()
-        self._last: dict[str, str | None] = {}
+        self._last: dict[str, Any] = {}
         self._run_id = ""
 
     def update(self, fields: Mapping[str, Any]) -> None:
@@ -46,7 +46,7 @@ class Heartbeats:
         if self.current != before:
             self._background.call(self._changed.set)
 
-    def end(self, **fields: str | None) -> None:
+    def end(self, **fields: Any) -> None:
         """`fields` are what the last heartbeat says differently."""
         self._last = fields
         self._ending.set()

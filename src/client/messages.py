@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import traceback
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,6 +18,7 @@ _FRAMES, _CAUSES, _MEMBERS = 4, 2, 5
 _LAST_LINE_BYTES, _CAUSE_BYTES = 700, 200
 _MASKED_CHARACTERS = 16_384
 """Of a huge text only this much of each end is read, so that masking takes no time."""
+_COLOURS = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]")
 
 
 class Messages:
@@ -47,6 +49,20 @@ class Messages:
             room -= sum(len(cause.encode()) + 1 for cause in causes)
             frames = _fitting([printable(self._masked(f)) for f in _frames(origin)], room)
             message = "\n".join([*causes, *reversed(frames), message])
+        return message
+
+    def ending(self, output: str, last_line: str) -> str | None:
+        """As many of the last lines of a program's `output` as fit, then `last_line`."""
+        if not self._wanted:
+            return None
+        message = _cut(printable(self._masked(last_line)), _CAUSE_BYTES)
+        with suppress(Exception):
+            lines = self._masked(_COLOURS.sub("", output)).expandtabs(4).splitlines()
+            latest = [
+                _cut(printable(each), _LAST_LINE_BYTES) for each in lines[::-1] if each.strip()
+            ]
+            latest = _fitting(latest, MAX_MESSAGE_BYTES - len(message.encode()))
+            message = "\n".join([*reversed(latest), message])
         return message
 
     def line(self, error: BaseException, limit: int) -> str:

@@ -14,6 +14,7 @@ class _Unparsed(TyperCommand):
         return args
 
 
+@app.command("run", cls=_Unparsed, help="Run any program as a bot.")
 @app.command("connect", cls=_Unparsed, help="Speak for a bot that has an API, such as freqtrade.")
 def _hand_over(context: typer.Context) -> None:
     from ...client import cli

@@ -1,0 +1,1 @@
+"""`botplane run`: any program as a bot. docs/run.md is its manual."""
