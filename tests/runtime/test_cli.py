@@ -7,7 +7,10 @@ import sys
 from functools import partial
 
 import pytest
+from typer.main import get_command
 
+from botplane.client.cli import SERVER_COMMANDS
+from botplane.runtime.cli import app
 from tests.support.server import bot_path, unique
 from tests.support.waiting import eventually
 
@@ -129,3 +132,7 @@ def test_help_loads_no_server_code():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "replay" in result.stdout
     assert not any(name in result.stderr for name in ("faststream", "starlette", "sqlalchemy"))
+
+
+def test_the_small_client_knows_which_commands_are_the_servers():
+    assert set(get_command(app).commands) == {*SERVER_COMMANDS, "run", "connect"}

@@ -7,8 +7,6 @@ import os
 from contextlib import suppress
 from typing import Annotated
 
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from pydantic import PlainSerializer, SerializationInfo
 
 REDACTED = "[redacted]"
@@ -59,6 +57,9 @@ class Sealer:
     """
 
     def __init__(self, key: str) -> None:
+        # The small client has this module, for its digests, and does without cryptography.
+        from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
         try:
             raw = _unbase64(key)
         except ValueError:
@@ -85,6 +86,8 @@ class Sealer:
         return self.seal(secret, purpose)
 
     def unseal(self, sealed: str, purpose: str) -> str:
+        from cryptography.exceptions import InvalidTag
+
         try:
             raw = _unbase64(sealed.removeprefix(_FORMAT))
             nonce, text = raw[:_NONCE_BYTES], raw[_NONCE_BYTES:]
