@@ -47,6 +47,14 @@ async def test_a_hang_from_before_the_connector_shows_at_once(freqtrade, look):
     assert await look() == "ERROR"
 
 
+async def test_so_does_one_in_its_first_pass(freqtrade, look):
+    freqtrade.hung = True
+    freqtrade.clock -= 3600
+    freqtrade.restart()
+    freqtrade.startup = freqtrade.clock
+    assert await look() == "ERROR"
+
+
 async def test_a_long_stop_is_no_hang_and_neither_is_the_start_after_it(freqtrade, look):
     freqtrade.startup = freqtrade.last_pass = freqtrade.last_pass - 3600
     freqtrade.state = "stopped"

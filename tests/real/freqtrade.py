@@ -27,6 +27,7 @@ from freqtrade.strategy import IStrategy
 
 class Steered(IStrategy):
     timeframe, stoploss, minimal_roi = "15m", -0.5, {"0": 10}
+    order_types = IStrategy.order_types | {"entry": "market"}
     process_only_new_candles = False
     position_adjustment_enable = True
 
@@ -47,6 +48,9 @@ class Steered(IStrategy):
 
     def populate_exit_trend(self, dataframe, metadata):
         return dataframe.assign(exit_long=0)
+
+    def custom_exit_price(self, proposed_rate, **_):
+        return proposed_rate * 0.999  # so that it fills, though prices never move
 
     def confirm_trade_exit(self, **_):
         return not Path("refuse-exits").exists()

@@ -39,7 +39,7 @@ class Freqtrade:
         self.on_pass = lambda: None
         self.has_pairs = True
         self._ids, self._lock = count(1), threading.RLock()
-        self._clock = self.startup = self.last_pass = int(time.time())
+        self.clock = self.startup = self.last_pass = int(time.time())
         self._log, self._looping = [self._line(0)], True
 
     def __enter__(self):
@@ -72,7 +72,7 @@ class Freqtrade:
 
     def restart(self, state="running"):
         with self._lock:
-            self._clock += 1
+            self.clock += 1
             self._log = [self._line(0)]
             self.reload(state)
 
@@ -133,17 +133,17 @@ class Freqtrade:
     def _loop(self):
         if self.hung:
             return
-        self._clock += 1
+        self.clock += 1
         was_looping, self._looping = self._looping, self.state in ("running", "paused")
         if self._looping and not was_looping:
-            self.startup = self._clock
+            self.startup = self.clock
         elif self._looping:
             self.on_pass()
-            self.last_pass = self._clock
+            self.last_pass = self.clock
 
     def _line(self, number):
         date, _, *rest = REPLIES["logs"][1]["logs"][number]
-        return [date, self._clock * 1000, *rest]
+        return [date, self.clock * 1000, *rest]
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -121,8 +121,11 @@ class Monitor:
         latest = max(health.last_process_ts or 0, health.bot_startup_ts or 0)
         began = self._began_anew(health)
         passed = health.last_process_ts not in (None, self._last_pass)
-        if began and not self._idle and self._run and not await self._is_same_process():
-            self._run = None
+        if self._health is None and health.bot_startup_ts and not passed:
+            began = await self._was_alive_at(health.bot_startup_ts)  # and is in its first pass
+        elif began and not self._idle and self._run:
+            reloaded = await self._was_alive_at(max(self._last_pass, self._run))
+            self._run = self._run if reloaded else None
         if began or passed:
             self._progress_at = steady()
             if (self._health is None or latest < self._last_pass) and self._api.time:
@@ -135,10 +138,10 @@ class Monitor:
     def _began_anew(self, health: Health) -> bool:
         return self._health is not None and health.bot_startup_ts != self._health.bot_startup_ts
 
-    async def _is_same_process(self) -> bool:
-        """A reload looks like a crash and a restart, but for the log that it keeps in memory."""
+    async def _was_alive_at(self, time: int) -> bool:
+        """Only the log that it keeps in memory tells this process from the one before."""
         log = await self._log()
-        return bool(log) and int(log[0][0]) <= max(self._last_pass, self._run or 0)
+        return bool(log) and int(log[0][0]) <= time
 
     async def _log(self) -> list[tuple[float, str]]:
         try:
