@@ -30,6 +30,8 @@ def test_credentials(server):
     assert values["BOTPLANE_URL"] == server.url
     assert values["ADMIN_TOKEN"] == server.secrets["ADMIN_TOKEN"]
     assert values["BOT_NATS_URL"] == server.nats_url()
+    address, user, password = (values[f"BOT_NATS_{n}"] for n in ("SERVER", "USER", "PASSWORD"))
+    assert address.replace("//", f"//{user}:{password}@") == server.nats_url()
     for shown in (output(server, "credentials"), output(server, "credentials", "--env")):
         assert all(value in shown for value in values.values())
         assert server.secrets["BOTPLANE_SECRET_KEY"] not in shown

@@ -41,6 +41,11 @@ def credentials(data_dir: Path | None, *, as_json: bool, as_exports: bool) -> No
             values[name] = ours if name in listening.set_by_operator else generated.get(name)
     if listening and listening.nats_address and (token := values["BOTPLANE_INGEST_TOKEN"]):
         values["BOT_NATS_URL"] = f"nats://bot:{quote(token, safe='')}@{listening.nats_address}"
+        values |= {  # for the clients that read neither user nor password from a URL
+            "BOT_NATS_SERVER": f"nats://{listening.nats_address}",
+            "BOT_NATS_USER": "bot",
+            "BOT_NATS_PASSWORD": token,
+        }
 
     if as_json:
         print_json(values)
