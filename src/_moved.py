@@ -211,6 +211,7 @@ MOVED: dict[str, dict[str, str]] = {
     "http.routes.remote": {
         "*": "http.routes.commands.commands",
         "_addressee": "_recipient",
+        "_acts_as": "http.routes.commands.acks:acts_as",
         "_whereabouts": "_instance_of",
         "_only_claimant": "_only_bot_reporting",
         "_rings": "_arrives",

@@ -52,13 +52,13 @@ class Dialect:
         part = "body"
         if isinstance(error, InvalidRequest):
             part, error = error.part, error.invalid
-        if (known := self._as_http(error)) is None:
+        if (known := self.as_http(error)) is None:
             return None
         return JSONResponse(
             self.body(known, part), known.status, {**self.headers, **(known.headers or {})}
         )
 
-    def _as_http(self, error: Exception) -> HttpError | None:
+    def as_http(self, error: Exception) -> HttpError | None:
         match error:
             case HttpError():
                 return error

@@ -65,10 +65,12 @@ class Process:
         return self.add(follower)
 
     def start_under_lease(self, lease: str, works: Mapping[str, Work]) -> None:
+        self.services.start(f"{lease} lease", self.under_lease(lease, works))
+
+    def under_lease(self, lease: str, works: Mapping[str, Work]) -> Work:
         """Work that only the holder of `lease` does."""
         together = partial(self.services.run, works)
-        held = partial(self.leases.hold, lease, together) if self.leases else together
-        self.services.start(f"{lease} lease", held)
+        return partial(self.leases.hold, lease, together) if self.leases else together
 
     def close_on_exit(self, part: Closable) -> None:
         self.on_exit.push_async_callback(close, part)

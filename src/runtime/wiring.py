@@ -64,7 +64,7 @@ async def assemble(
             sealer=Sealer(reveal(settings.secret_key)),
             metrics=metrics,
             services=Services(metrics),
-            leases=None if alone or role == "api" else Leases(log, metrics),
+            leases=None if alone else Leases(log, metrics),
             counters=None if alone else SharedCounters(log, runner),
             on_exit=await stack.enter_async_context(AsyncExitStack()),
         )

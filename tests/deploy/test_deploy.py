@@ -333,8 +333,11 @@ async def test_the_cluster_runs_on_the_made_certificates_and_confines_bots(deplo
         log = Log(cluster.urls, STREAMS[:2], replicas=3, security=trust)
         await log.connect()
         await log.close()
+        address = f"127.0.0.1:{cluster.nodes[0].port}"
         with pytest.raises(LogUnavailable, match="Authorization"):
-            await Connection.open([f"tls://127.0.0.1:{cluster.nodes[0].port}"], trust)
+            await Connection.open([f"tls://bot:wrong@{address}"], trust)
+        with pytest.raises(LogUnavailable, match="timed out"):  # it waits for a botplane to answer
+            await Connection.open([f"tls://{address}"], trust)
         for node in cluster.nodes:
             await check_confined(await Connection.open([node.url("bot")], trust))
             assert node.monitor("/jsz")["config"]["sync_always"]

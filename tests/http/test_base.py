@@ -107,7 +107,8 @@ def test_asyncapi_has_every_event_and_no_dangling_reference(server):
     document = response.json()
     assert document["channels"]["heartbeat"]["address"] == "botplane.heartbeat.{id}"
     assert document["operations"]["receive_heartbeat"]["action"] == "receive"
-    described = {name for channel in document["channels"].values() for name in channel["messages"]}
+    of_streams = [each for name, each in document["channels"].items() if "bot_" not in name]
+    described = {name for channel in of_streams for name in channel["messages"]}
     assert described == {
         event.type_name for stream in STREAMS if not stream.internal for event in stream.events
     }

@@ -167,6 +167,9 @@ class Server:
         self._clients.append(client)
         return client
 
+    def close_later(self, client):
+        self._clients.append(client)
+
     def bearer(self, token):
         return self.client({"Authorization": f"Bearer {token}".encode()})
 

@@ -11,16 +11,20 @@ class Refused(Exception):
 
 
 class Wire:
-    def __init__(self, url):
+    def __init__(self, url, tls=None):
         parts = urlsplit(url)
         self._socket = socket.create_connection((parts.hostname, parts.port), timeout=10)
         self._lines = self._socket.makefile("rb")
         self.inbox = f"_INBOX.{uuid.uuid4().hex}"
         hello = {"headers": True, "verbose": False, "no_responders": True}
         if parts.username:
-            hello |= {"user": parts.username, "pass": unquote(parts.password)}
+            hello |= {"user": unquote(parts.username), "pass": unquote(parts.password)}
         try:
             self._lines.readline()
+            if tls:
+                self._lines.close()
+                self._socket = tls.wrap_socket(self._socket, server_hostname=parts.hostname)
+                self._lines = self._socket.makefile("rb")
             self.send(f"CONNECT {json.dumps(hello)}\r\nSUB {self.inbox} 1\r\n".encode())
             self.flush()
         except Exception:
@@ -41,9 +45,16 @@ class Wire:
 
     def request(self, subject, body=b"", headers=b""):
         self.publish(subject, body, self.inbox, headers)
-        while not (answer := self._next()):
+        return self.receive()
+
+    def subscribe(self, subject):
+        self.send(f"SUB {subject} {uuid.uuid4().hex}\r\n".encode())
+
+    def receive(self):
+        """The body of the next message."""
+        while not (message := self._next()):
             pass
-        return json.loads(answer[1] or "null")
+        return json.loads(message[1] or "null")
 
     def flush(self):
         """The (subject, body) of each message that arrives before the server's next pong."""

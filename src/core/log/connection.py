@@ -299,12 +299,15 @@ class Connection:
 
     @asynccontextmanager
     async def inbox(
-        self, tap: Tap, when_lost: Callable[[], None], subject: str = ""
+        self, tap: Tap, when_lost: Callable[[], None], subject: str = "", queue: str = ""
     ) -> AsyncIterator[str]:
-        """A subject of our own whose messages go straight to `tap`."""
+        """A subject of our own whose messages go straight to `tap`.
+
+        Of the processes that name the same `queue`, one gets each message.
+        """
         subject = subject or self.client.new_inbox()
         try:
-            subscription = await self.client.subscribe(subject)
+            subscription = await self.client.subscribe(subject, queue)
         except (NatsError, OSError):
             raise LogUnavailable("the connection to NATS was lost") from None
         self._taps[subscription._id] = tap

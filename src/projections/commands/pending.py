@@ -3,7 +3,7 @@
 import asyncio
 import heapq
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 
@@ -29,6 +29,7 @@ class PendingCommands(Follower):
         self._by_name: defaultdict[str, dict[str, CommandIssued]] = defaultdict(dict)
         self._expiries: list[tuple[datetime, str]] = []
         self._arrivals: defaultdict[str, set[asyncio.Event]] = defaultdict(set)
+        self._watchers: set[Callable[[str], None]] = set()
 
     def note(self, recorded: Recorded[CommandEvent]) -> None:
         if isinstance(command := recorded.event, CommandIssued):
@@ -39,6 +40,8 @@ class PendingCommands(Follower):
                 self._by_name[name][command.command_id] = command
                 for arrival in self._arrivals.get(name, ()):
                     arrival.set()
+            for notify in self._watchers:
+                notify(command.bot_id)
         else:
             self._remove(command.command_id)
         while self._expiries and self._expiries[0][0] <= recorded.time:
@@ -76,6 +79,17 @@ class PendingCommands(Follower):
             self._arrivals[name].remove(arrival)
             if not self._arrivals[name]:
                 del self._arrivals[name]
+
+    @contextmanager
+    def watching(self, notify: Callable[[str], None]) -> Iterator[None]:
+        """Tells the id of each bot that has a command now, and of each that gets one."""
+        for command in self._unanswered.values():
+            notify(command.bot_id)
+        self._watchers.add(notify)
+        try:
+            yield
+        finally:
+            self._watchers.remove(notify)
 
     def _remove(self, command_id: str) -> None:
         command = self._unanswered.pop(command_id, None)

@@ -1,18 +1,20 @@
 """Every bot's state, kept in memory."""
 
+import asyncio
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from ...core.log.damage import LostEvent
 from ...core.log.events import Recorded
 from ...core.log.log import Log
 from ...core.log.sealing import digest
 from ...core.projecting.memory import Memory
 from ...events import fleet
 from .schedules import LONG_AGO, NEVER, cron_key, last_due, next_due
-from .state import BotState, evolve
+from .state import BotState, Key, evolve
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +43,8 @@ class BotRegistry(Memory[BotState]):
         self._crons: Counter[fleet.Schedule] = Counter()
         self._last_due: dict[fleet.Schedule, tuple[datetime, datetime]] = {}
         self._owners: dict[str, str] = {}
+        self.key_removed = asyncio.Event()
+        """Whoever waits for it clears it."""
 
     def evolve(self, state: BotState, recorded: Recorded[fleet.BotEvent]) -> BotState:
         changed = evolve(state, recorded)
@@ -62,6 +66,8 @@ class BotRegistry(Memory[BotState]):
             for key in state.keys:
                 self._owners.pop(key.digest, None)
             self._owners |= {key.digest: recorded.event.bot_id for key in changed.keys}
+            if any(key not in changed.keys for key in state.keys):
+                self.key_removed.set()
         return changed
 
     def clear(self) -> None:
@@ -122,16 +128,32 @@ class BotRegistry(Memory[BotState]):
 
         So has one that the log has lost. If that cannot be told, this raises `Damaged`.
         """
-        await self.catch_up()
-        lost = await self._log.integrity.revocations_lost(self.stream)
+        lost = await self._catch_up_with_revocations()
         if (bot_id := self._owners.get(hashed := digest(key))) is None:
             return None
         held = next(each for each in self.of(bot_id).keys if each.digest == hashed)
-        ours = (each for each in lost if each.bot_id == bot_id and each.time > held.created_at)
-        if any(each.data.get("key_id", held.id) == held.id for each in ours):
-            return None
-        return Grant(bot_id, held.id, held.scopes)
+        return None if _was_revoked(bot_id, held, lost) else Grant(bot_id, held.id, held.scopes)
+
+    async def grants(self, bot_ids: Iterable[str]) -> list[Grant]:
+        """`grant_of` each working key of these bots, for a connection that has shown one before."""
+        lost = await self._catch_up_with_revocations()
+        return [
+            Grant(bot_id, held.id, held.scopes)
+            for bot_id in bot_ids
+            for held in self.of(bot_id).keys
+            if not _was_revoked(bot_id, held, lost)
+        ]
+
+    async def _catch_up_with_revocations(self) -> Sequence[LostEvent]:
+        """Gives those that the log has lost."""
+        await self.catch_up()
+        return await self._log.integrity.revocations_lost(self.stream)
 
     async def owner_of(self, key: str) -> str | None:
         """The bot that a key belongs to now, whatever its scopes."""
         return grant.bot_id if (grant := await self.grant_of(key)) else None
+
+
+def _was_revoked(bot_id: str, key: Key, lost: Sequence[LostEvent]) -> bool:
+    ours = (each for each in lost if each.bot_id == bot_id and each.time > key.created_at)
+    return any(each.data.get("key_id", key.id) == key.id for each in ours)

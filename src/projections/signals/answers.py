@@ -6,7 +6,14 @@ from pydantic import BaseModel, Field
 
 from ...core.log.inputs import Instant
 from ...events.signals.pipeline import Stage
-from ...events.signals.values import Action, Direction, EventType, FeatureProfile, QualityFlags
+from ...events.signals.values import (
+    Action,
+    Decision,
+    Direction,
+    EventType,
+    FeatureProfile,
+    QualityFlags,
+)
 from .state import Status
 
 
@@ -73,6 +80,18 @@ class DecisionSummary(BaseModel):
     size_pct: float
     reasons: list[str]
     evaluated_at: Instant = Field(description="The same as `published_at` on the WebSocket")
+
+
+class PushedDecision(BaseModel):
+    """As the feed gives it to a WebSocket, or to a bot on NATS."""
+
+    type: Literal["decision"]
+    event_id: str
+    symbol: str
+    event_type: EventType
+    model: str
+    decision: Decision
+    published_at: Instant
 
 
 class ModelMeta(BaseModel):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, Field, model_validator
 
@@ -45,6 +45,15 @@ class NewCommand(BaseModel):
         return self
 
 
+class PendingCommand(BaseModel):
+    command_id: str
+    instance_id: str
+    command_type: CommandType
+    issued_at: Instant
+    expires_at: Instant
+    payload: dict[str, Any]
+
+
 class Answer(BaseModel):
     status: Annotated[AckStatus, AS_UPPER]
     reason: Annotated[str, Field(max_length=4096)] | None = None
@@ -82,6 +91,17 @@ def issue(
 def is_for(command: CommandIssued, bot_id: str, instance_id: str) -> bool:
     """Whether to hand it to that bot, when it polls under that instance id."""
     return bot_id == command.bot_id and (not command.pinned or instance_id == command.instance_id)
+
+
+def offer(
+    waiting: Sequence[CommandIssued], bot_id: str, bot: BotState, instance_id: str
+) -> list[PendingCommand]:
+    """What the bot gets under that instance id. Nothing from before it was deleted."""
+    return [
+        PendingCommand(**vars(command) | {"instance_id": instance_id})
+        for command in waiting
+        if is_for(command, bot_id, instance_id) and command.life == bot.life
+    ]
 
 
 def left_behind(waiting: Sequence[CommandIssued], name: str) -> set[str]:

@@ -18,6 +18,7 @@ NAMES = (
     "instances",
     "ssh",
     "storage",
+    "transport",
     "retention",
     "integrity",
 )

@@ -7,6 +7,7 @@ from ...core.log.shared import SharedValues
 from ...core.projecting.history import History
 from ...events.commands import COMMANDS, FLEET_COMMANDS
 from ...http.routes import commands as routes
+from ...http.routes.commands.acks import Acks
 from ...http.routes.commands.context import CommandsContext
 from ...http.routes.commands.polls import PollRecorder
 from ...projections.commands import state, tables
@@ -37,6 +38,7 @@ def serve(process: Process) -> None:
     pending = process.follow("mailboxes", PendingCommands(process.log))
     stop_grace = timedelta(seconds=process.settings.stop_grace_seconds)
     process.add(CommandsContext(history, pending, process[FanOut].hasten, stop_grace))
+    process.add(Acks(process.runner, history, process[BotRegistry]))
     process.add(PollRecorder(SharedValues(process.log), process[Delivery]))
 
 

@@ -17,9 +17,11 @@ from .disk import DiskMonitor
 class Nats(Child):
     name = "nats-server"
     ready_line = "Server is ready"
-    # The passwords that it calls plain are in its environment, and in no file.
+    # The passwords that it calls plain are in its environment, and in no file. A wrong key is told
+    # twice, and once is enough.
     trouble = re.compile(
-        r"^[^a-z]*\[(WRN|ERR|FTL)](?! Plaintext passwords)|^(nats-server|panic|fatal error):"
+        r"^[^a-z]*\[(WRN|ERR|FTL)](?! Plaintext passwords|.* returned an error: wrong key$)"
+        r"|^(nats-server|panic|fatal error):"
     )
     errors = re.compile(r"^[^a-z]*\[(ERR|FTL)]|^[a-z]")
     about_client = re.compile(r" - cid:\d+ - ")

@@ -20,7 +20,9 @@ MAX_OTHERS = 200
 """The most lines in one window. Those about clients are counted apart, so they displace none."""
 
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"?')
-_OUR_NAMES = re.compile(r'"(bot|botplane(\.[\w.%*>-]*)?|BOT(S|PLANE)/user:bot(plane)?)"')
+_OUR_NAMES = re.compile(
+    r'"(bot|botplane(\.[\w.%*>-]*)?|BOT(S|PLANE)/user:bot(plane)?|KEYED_BOTS/user:[\w.%~-]+)"'
+)
 _NUMBERS = re.compile(r"\d+")
 
 

@@ -4,16 +4,13 @@ import asyncio
 import time
 import uuid
 from datetime import UTC, datetime
-from typing import Any
 
 from pydantic import BaseModel, Field
 from starlette.requests import Request
 
 from ....core.errors import Conflict, NotFound, Unavailable
-from ....core.log.actors import acting_as, bot_actor
-from ....core.log.inputs import Instant
 from ....core.waiting import first_of, within
-from ....events.commands import CommandIssued, CommandType, command_subject
+from ....events.commands import CommandIssued, command_subject
 from ....events.fleet import BotId, bot_subject
 from ....projections.commands import tables
 from ....projections.commands.delivery import Delivery
@@ -27,6 +24,7 @@ from ....rules.commands.commands import (
     CommandId,
     InstanceId,
     NewCommand,
+    PendingCommand,
     Recipient,
 )
 from ....rules.fleet.bots import NoSuchBot
@@ -36,6 +34,7 @@ from ...endpoint import Accepted, Page, Paging, Routes
 from ...errors import HttpError
 from ...plane import Plane
 from ...streams import POLLS, counted_as_open, require_capacity
+from .acks import Acks, acts_as
 from .context import CommandsContext
 from .polls import PollRecorder
 
@@ -152,15 +151,6 @@ class Poll(BaseModel):
     bot_id: BotId | None = Field(None, description="Who asks, under the shared ingest token")
 
 
-class PendingCommand(BaseModel):
-    command_id: str
-    instance_id: str
-    command_type: CommandType
-    issued_at: Instant
-    expires_at: Instant
-    payload: dict[str, Any]
-
-
 @routes(
     "GET",
     "/instances/{instance_id}/commands/pending",
@@ -188,7 +178,7 @@ async def _pending(
     await plane[CommandsContext].pending.catch_up()
     await plane[BotRegistry].catch_up()
     by_token = not principal.bot_id and Scope.ADMIN not in principal.scopes
-    if bot_id and not _acts_as(plane, principal, bot_id):
+    if bot_id and not acts_as(plane[BotRegistry], principal, bot_id):
         if by_token:
             await plane[PollRecorder].refused(bot_id)
         raise HttpError(403, "This bot's commands need its own key")
@@ -196,13 +186,10 @@ async def _pending(
         bot_id = await _poller(plane, instance_id, record=by_token)
     elif Scope.ADMIN not in principal.scopes:
         await plane[PollRecorder].identified(bot_id, instance_id)
-    if bot_id is None or not _acts_as(plane, principal, bot_id):
+    if bot_id is None or not acts_as(plane[BotRegistry], principal, bot_id):
         return []
-    return [
-        PendingCommand(**vars(command) | {"instance_id": instance_id})
-        for command in await plane[CommandsContext].pending.to_offer(bot_id, datetime.now(UTC))
-        if rules.is_for(command, bot_id, instance_id) and command.life == _bot(plane, bot_id).life
-    ]
+    waiting = await plane[CommandsContext].pending.to_offer(bot_id, datetime.now(UTC))
+    return rules.offer(waiting, bot_id, _bot(plane, bot_id), instance_id)
 
 
 async def _poller(plane: Plane, name: str, *, record: bool) -> str | None:
@@ -244,27 +231,8 @@ async def acknowledge_command(
     plane: Plane, principal: Principal, command_id: CommandId, body: rules.Answer
 ) -> Accepted:
     """Say that a command was accepted, or how it ended. It is not delivered again."""
-    subject = command_subject(command_id)
-    command = (await plane[CommandsContext].history.load(subject))[0].issued
-    await plane[BotRegistry].catch_up()
-    if command is None or not _acts_as(plane, principal, command.bot_id):
-        raise rules.NoSuchCommand
-    bot = _bot(plane, command.bot_id)
-    by_admin = Scope.ADMIN in principal.scopes
-    with acting_as(principal.actor if by_admin else bot_actor(command.bot_id)):
-        await plane.runner.execute(
-            plane[CommandsContext].history,
-            subject,
-            lambda known: rules.acknowledge(known, bot, body, datetime.now(UTC)),
-        )
+    await plane[Acks].record(principal, command_id, body)
     return Accepted()
-
-
-def _acts_as(plane: Plane, principal: Principal, bot_id: str) -> bool:
-    """The shared token counts only for a bot that has no key with `commands`."""
-    if principal.bot_id:
-        return principal.bot_id == bot_id
-    return Scope.ADMIN in principal.scopes or not _bot(plane, bot_id).command_keys
 
 
 def _bot(plane: Plane, bot_id: str) -> BotState:

@@ -1,0 +1,1 @@
+"""NATS as a bot's only way to botplane: logins, commands, acks, signals and decisions."""
