@@ -24,6 +24,7 @@ from botplane.projections.commands.tables import Status
 from botplane.projections.fleet.answers import Health
 from botplane.runtime.domains import STREAMS
 from tests.support.browser import Visitor, chromium, needs_chromium
+from tests.support.freqtrade import Freqtrade
 from tests.support.hosts import Host
 from tests.support.jobs import STREAM, job, order
 from tests.support.outages import postgres_down
@@ -890,6 +891,7 @@ def pasted(folder, script):
     ("way", "scopes"),
     [
         ("python", ["heartbeat", "commands", "data", "signals"]),
+        ("run", ["heartbeat", "commands"]),
         ("http", ["heartbeat", "commands", "data"]),
         ("ping", ["heartbeat"]),
     ],
@@ -904,9 +906,20 @@ def test_what_add_a_bot_gives_to_paste_brings_its_first_heartbeat(
         expect(admin.page.locator("main")).to_contain_text("Its first heartbeat has arrived")
         if way in ("python", "run"):
             server.admin.post("/commands", json={"bot_id": bot_id, "command_type": "STOP"})
-        assert shell.wait(30) == 0 or way == "run"
+        assert shell.wait(30) in ((128 + signal.SIGTERM, -signal.SIGTERM) if way == "run" else (0,))
     admin.page.get_by_role("link", name=bot_id).click()
     expect(panel(admin.page, "Keys").locator(".chip")).to_have_text(scopes)
+
+
+@needs("bash")
+def test_what_add_a_bot_gives_to_paste_connects_a_freqtrade(admin, server, tmp_path):
+    with Freqtrade() as freqtrade:
+        login = {"username": freqtrade.username, "password": freqtrade.password}
+        (tmp_path / "config.json").write_text(json.dumps({"api_server": login}))
+        texts = add_bot(admin, "freqtrade", bot_id := unique(), freqtrade.url)
+        with pasted(tmp_path, texts["Shell"]):
+            expect(admin.page.locator("main")).to_contain_text("Its first heartbeat has arrived")
+            assert server.bot(bot_id)["runtime_mode"] == "PAPER"
 
 
 def test_add_a_bot_waits_for_the_first_signal_of_a_webhook(admin, server):

@@ -4,6 +4,7 @@ import base64
 import uuid
 from functools import cached_property
 
+from botplane.events.fleet import KEY_SCOPES
 from tests.support.people import PASSWORD, Person
 from tests.support.server import bot_path, unique
 from tests.support.signals import EXAMPLE, key_of
@@ -49,7 +50,11 @@ class Things:
 
     @cached_property
     def _key(self):
-        return self._make("POST", bot_path(self.bot_id, "/keys"))
+        return self._make("POST", bot_path(self.bot_id, "/keys"), {"scopes": KEY_SCOPES})
+
+    @property
+    def key(self):
+        return self._key["api_key"]
 
     @property
     def key_id(self):
@@ -97,7 +102,7 @@ class Things:
 
     @cached_property
     def event_id(self):
-        return self.model_name and self._server.run_signal()["event_id"]
+        return self.model_name and self._server.run_signal(source=self.bot_id)["event_id"]
 
     @cached_property
     def decision_id(self):
@@ -156,13 +161,17 @@ class Things:
                 ticker_id = self._subscription["tickers"]["BTC"]["ticker_id"]
                 state = {"accountId": self.account_id, "tickerId": ticker_id, "state": {"a": 1}}
                 return {"states": [state]}
+            case "submit_signal" | "submit_own_signal_as_bot":
+                return EXAMPLE | {"source": self.bot_id}
+            case "submit_webhook":
+                return {"ticker": "BTC", "action": "buy", "price": 42000.5, "contracts": 0.1}
             case "log_in":
                 return {"username": self._person.name, "password": PASSWORD}
             case "assign_instances":
                 return {"instance_ids": [self.instance_id]}
         return {
             "acknowledge_command": {"status": "ACCEPTED"},
-            "submit_signal": EXAMPLE,
+            "put_instance_scopes": {"scopes": ["heartbeat", "signals"]},
             "resolve_dead_letter": {"resolution_note": "Seen to"},
             "put_llm_config": {"api_key": key_of(MODEL)},
             "report_job": {"chat_id": 1, "title": "A job", "role": "coder", "state": "running"},

@@ -1,10 +1,13 @@
 """A bot that submits signals, and follows the decisions, with its own key."""
 
+from contextlib import ExitStack
+
 import pytest
-from websockets.exceptions import ConnectionClosed
+from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
 from botplane.client import Bot, Config, Refused
+from botplane.http.routes.signals.stream import MAX_SOCKETS_OF_BOT
 from tests.support.commands import keyed
 from tests.support.server import bot_path
 from tests.support.signals import EXAMPLE, SignalServer, drain, receive
@@ -94,6 +97,16 @@ def test_the_socket_has_the_decisions_on_its_source_until_the_key_is_revoked(ser
         assert drain(kept) == []
 
 
+def test_one_bot_cannot_take_all_the_sockets(server):
+    greedy = keyed(server, "signals")
+    with ExitStack() as sockets:
+        for _ in range(MAX_SOCKETS_OF_BOT):
+            drain(sockets.enter_context(socket_of(server, greedy)))
+        with pytest.raises(InvalidStatus, match="429"):
+            sockets.enter_context(socket_of(server, greedy))
+        assert drain(sockets.enter_context(socket_of(server, keyed(server, "signals")))) == []
+
+
 def test_idempotency_keys_are_each_bots_own(server):
     first, second = keyed(server, "signals"), keyed(server, "signals")
     ids = [submit(first, "1"), submit(second, "1", size=2), server.submit("1", source=first.bot_id)]
@@ -143,3 +156,12 @@ def test_a_client_with_a_key_for_signals_still_obeys_by_the_ingest_token(server)
         stop = server.admin.post("/commands", json={"bot_id": key.bot_id, "command_type": "STOP"})
         assert not bot.sleep(30)
     assert server.get(f"/commands/{stop.json()['command_id']}")["status"] == "COMPLETED"
+
+
+def test_where_no_token_is_asked_for_a_key_without_signals_is_no_hindrance(new_signal_server):
+    server = new_signal_server(AUTH_MODE="none").start()
+    key = keyed(server, "heartbeat", "commands", "data")
+    with Bot(key.bot_id, config=config_of(server, key)) as bot:
+        event_id = bot.signal("BTC", "long", price=42000, size=1).result(20)
+    assert server.event(event_id)["source"] == key.bot_id
+    assert keyed(server, "signals").http.get("/api/v1/events").json()["total"] == 0
