@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -920,6 +921,18 @@ def test_what_add_a_bot_gives_to_paste_connects_a_freqtrade(admin, server, tmp_p
         with pasted(tmp_path, texts["Shell"]):
             expect(admin.page.locator("main")).to_contain_text("Its first heartbeat has arrived")
             assert server.bot(bot_id)["runtime_mode"] == "PAPER"
+
+
+@needs("bash", "node", "npm")
+def test_what_add_a_bot_gives_to_paste_logs_in_to_nats(admin, server, tmp_path):
+    shutil.copy(Path(__file__).parents[2] / "examples/node/package.json", tmp_path)
+    install = ["npm", "install", "--no-audit", "--no-fund", "--ignore-scripts", "--prefer-offline"]
+    subprocess.run(install, cwd=tmp_path, check=True, timeout=120)
+    address = f"nats://{server.nats_url().rpartition('@')[2]}"
+    texts = add_bot(admin, "nats", unique("it's eu/mm.1"), address)
+    (tmp_path / "bot.mjs").write_text(texts["bot.mjs"])
+    with pasted(tmp_path, texts["Shell"] + "\nnode bot.mjs"):
+        expect(admin.page.locator("main")).to_contain_text("Its first heartbeat has arrived")
 
 
 def test_add_a_bot_waits_for_the_first_signal_of_a_webhook(admin, server):

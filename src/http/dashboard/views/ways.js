@@ -3,7 +3,8 @@
 // `paste` is handed the bot's `id` and `key`, botplane's `url`, and the way's `address` if it asks
 // for one. It gives texts by their labels.
 
-const quoted = (text) => (/^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
+const quoted = (text) =>
+  /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 
 const exports = (variables) =>
   Object.entries(variables)
