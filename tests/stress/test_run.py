@@ -7,6 +7,7 @@ import shlex
 import signal
 import socket
 import subprocess
+import termios
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
@@ -51,6 +52,30 @@ def test_no_incident_follows_a_stop(alerting, bot, on_sigterm, status, reason):
     eventually(lambda: datetime.now(UTC) > graced)
     alerting.flush_detector()
     assert alerting.incidents(bot.id) == []
+
+
+def test_a_stop_that_ends_nothing_fails_and_the_program_is_still_reported(alerting, bot):
+    deaf = """
+from botplane.client import cli
+from botplane.client.running import processes, program
+processes.Processes.signal_group = lambda *_: None  # as if it were another user's
+program.KILL_SECONDS = 0.1
+cli.main()"""
+    bot.launcher = [*python(deaf), "run"]
+    with bot.start(["cat"], "--grace", "0") as process:
+        bot.shown("healthy")
+        status, reason = bot.answer_to("STOP")
+        assert (status, "outlived SIGKILL" in reason) == ("FAILED", True)
+        alerting.await_open(bot.id, "command_unheeded")
+        assert process.poll() is None
+        bot.shown("healthy")
+
+
+def test_sigterm_also_reaches_what_has_left_the_group(bot):
+    program = sh("setsid sh -c 'echo $$; exec sleep 600' & wait")
+    with bot.start(program, "--grace", "600") as process, printed_processes(process) as [detached]:
+        process.terminate()
+        assert (process.wait(20), alive(detached)) == (143, False)
 
 
 def test_a_supervisor_that_restarts_a_failing_program_shows_a_crash_loop(alerting, bot):
@@ -178,6 +203,9 @@ class Keyboard:
     def type(self, text):
         os.write(self._fd, text.encode())
 
+    def resize(self, rows, columns):
+        termios.tcsetwinsize(self._fd, (rows, columns))
+
     def sees(self, pattern):
         while not (found := re.search(pattern.encode(), self._unread, re.DOTALL)):
             assert select.select([self._fd], [], [], 30)[0], self._unread
@@ -239,3 +267,14 @@ def test_a_full_screen_program_gets_single_keys_and_its_failure_is_reported(bot)
         keyboard.sees("presspress")
         keyboard.type("q")
         assert "key q\n" in bot.shown("failing")["message"]
+
+
+@needs("bash", "setsid")
+def test_the_program_follows_the_size_of_the_window(bot):
+    script = "trap 'stty size <&1' WINCH; stty size <&1; while :; do sleep 0.05; done"
+    with interactive_shell(bot) as keyboard:
+        keyboard.resize(31, 97)
+        keyboard.type(shlex.join(bot.line(sh(script))) + "\n")
+        keyboard.sees("31 97")
+        keyboard.resize(42, 123)
+        keyboard.sees("42 123")

@@ -25,14 +25,14 @@ class Wrapped:
     """One bot, which can be run any number of times."""
 
     def __init__(self, server):
-        self.server, self.id = server, unique()
+        self.server, self.id, self.launcher = server, unique(), RUN
         self.environment = clean_environment() | {
             "BOTPLANE_URL": server.url,
             "BOTPLANE_INGEST_TOKEN": server.secrets["BOTPLANE_INGEST_TOKEN"],
         }
 
     def line(self, command, *options):
-        return [*RUN, "--id", self.id, *options, "--", *command]
+        return [*self.launcher, "--id", self.id, *options, "--", *command]
 
     def run(self, command, *options, input=b"", **how):
         with self.start(command, *options, **how) as process:

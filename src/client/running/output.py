@@ -31,10 +31,10 @@ class Relay:
             self.stdout = self.stderr if _lead_to_one_place() else None
             os.set_blocking(self._source, False)
         self._modes = termios.tcgetattr(_STDERR) if self._is_terminal else []
-        self.resize()
         self._woken, self._wake = os.pipe()
         os.set_blocking(self._wake, False)
         self._lock = threading.Lock()
+        self.resize()
         self._kept = b""
         self._unwritten: deque[bytes] = deque()
         self._notes: deque[bytes] = deque(maxlen=20)
@@ -55,10 +55,14 @@ class Relay:
         self._notes.append(f"botplane: {text}\n".encode(errors="backslashreplace"))
         self._alert()
 
-    def resize(self) -> None:
-        if self._is_terminal and self._source is not None:
-            with suppress(termios.error, OSError):
-                termios.tcsetwinsize(self._source, termios.tcgetwinsize(_STDERR))
+    def resize(self) -> bool:
+        """Gives the program's terminal the size of ours. Returns whether that changed it."""
+        with self._lock, suppress(termios.error, OSError):
+            if self._is_terminal and self._source is not None:
+                before, size = map(termios.tcgetwinsize, (self._source, _STDERR))
+                termios.tcsetwinsize(self._source, size)
+                return size != before
+        return False
 
     def last_words(self) -> str:
         """Once the program has ended. It waits neither for our reader nor for other writers."""

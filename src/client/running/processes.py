@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence, Set
 from contextlib import suppress
 from pathlib import Path
-from subprocess import DEVNULL, PIPE, Popen
+from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
 
 _PR_SET_CHILD_SUBREAPER = 36
 _GUARD = "read group && ! read released && kill -s KILL -- -$group"
@@ -58,6 +58,9 @@ class Processes:
 
     def signal_all(self, number: int) -> None:
         self.signal_group(number)
+        self.signal_detached(number)
+
+    def signal_detached(self, number: int) -> None:
         for pid in _descendants(self._unrelated):
             with suppress(OSError):
                 if os.getpgid(pid) != self.group:
@@ -69,6 +72,8 @@ class Processes:
 
     def release(self) -> None:
         self._tell_guard("released")
+        with suppress(TimeoutExpired):
+            self._guard.wait(1)
 
     def _tell_guard(self, line: str) -> None:
         assert self._guard.stdin

@@ -17,7 +17,7 @@ from .terminal import Terminal
 LINGER_SECONDS = 1.0
 """What the program leaves behind has this long to end by itself, as a `tee` does."""
 KILL_SECONDS = 5.0
-_POLL_SECONDS = 0.1
+_POLL_SECONDS, _RESIZE_SECONDS = 0.1, 0.5
 
 _FOR_THE_GROUP = (SIGINT, signal.SIGQUIT, SIGTERM, SIGTSTP, SIGCONT, SIGWINCH)
 _FOR_THE_PROGRAM = (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM)
@@ -37,11 +37,13 @@ class Ending:
 
 
 class Program:
-    """For the main thread, but for `stop`."""
+    """Any thread may call `stop`. The rest is for the main thread."""
 
-    def __init__(self, command: Sequence[str], relay: Relay, grace: float) -> None:
+    def __init__(
+        self, command: Sequence[str], relay: Relay, grace: float, on_frozen: Callable[[bool], None]
+    ) -> None:
         """Raises `OSError` if it cannot be started."""
-        self._relay, self._grace = relay, grace
+        self._relay, self._grace, self._on_frozen = relay, grace, on_frozen
         self._signals, self._wake = _catch_signals()
         self._processes = Processes(command, relay.stdout, relay.stderr)
         # Or we would be stopped for using the terminal while the program has it.
@@ -68,14 +70,14 @@ class Program:
             os.write(self._wake, b"\0")
         return outcome.result()
 
-    def wait(self, on_frozen: Callable[[bool], None]) -> Ending:
-        self._on_frozen = on_frozen
+    def wait(self) -> Ending:
         while True:
             while self._code is None and not self._stop_wanted:
-                self._attend(None)
+                # Only the foreground is told when the window changes its size.
+                self._attend(_RESIZE_SECONDS if self._terminal.is_lent else None)
             stopping = self._code is None
             gone = not stopping and self._all_end_within(LINGER_SECONDS)
-            how = "" if gone else self._end_all(again=stopping)
+            how = "" if gone else self._end_all(stopping=stopping)
             if self._code is not None:
                 break
             self._stop_wanted = False
@@ -93,10 +95,11 @@ class Program:
         asked = self._forwarded & {SIGINT, SIGTERM} | ({SIGINT} if self.had_terminal else set())
         return Ending(status, description, stopping or status == 0 or status - 128 in asked)
 
-    def _end_all(self, *, again: bool) -> str | None:
+    def _end_all(self, *, stopping: bool) -> str | None:
         """Returns what there is to add about how they ended, or None if some have not."""
-        if again or SIGTERM not in self._forwarded:  # a second one often means "do not clean up"
-            self._processes.signal_all(SIGTERM)
+        if stopping or SIGTERM not in self._forwarded:  # a second often means "do not clean up"
+            self._processes.signal_group(SIGTERM)
+        self._processes.signal_detached(SIGTERM)
         self._processes.signal_all(SIGCONT)
         if self._all_end_within(self._grace):
             return ""
@@ -117,7 +120,10 @@ class Program:
         return True
 
     def _attend(self, seconds: float | None) -> None:
-        if select.select([self._signals], [], [], seconds)[0]:
+        signalled = select.select([self._signals], [], [], seconds)[0]
+        if self._relay.resize():
+            self._processes.signal_group(SIGWINCH)
+        if signalled:
             for number in os.read(self._signals, 256):
                 self._forward(number)
         for status in self._processes.changes():
@@ -132,8 +138,6 @@ class Program:
         self._forwarded.add(number)
         if number == SIGCONT:
             self._terminal.lend()
-        if number in (SIGCONT, SIGWINCH):
-            self._relay.resize()
         if number in _FOR_THE_GROUP:
             self._processes.signal_group(number)
         elif number in _FOR_THE_PROGRAM and self._code is None:

@@ -67,7 +67,7 @@ def run(
         logger.warning(warning)
 
     try:
-        program = Program(command, relay, grace)
+        program = Program(command, relay, grace, bot.frozen if bot else lambda _: None)
     except OSError as error:
         status = 127 if error.errno == errno.ENOENT else 126
         reason = f"{command[0]} could not be started: {error.strerror} (status {status})"
@@ -83,7 +83,7 @@ def run(
     with bot or nullcontext():
         if bot:
             bot.on("STOP")(lambda _: program.stop())
-        ending = program.wait(bot.frozen if bot else lambda _: None)
+        ending = program.wait()
         output = relay.last_words()
         if bot:
             bot.ended(ending, output)
