@@ -82,8 +82,8 @@ time.sleep(600)"""
 
 def test_a_bad_setting_is_named_and_the_program_runs(bot):
     bot.environment |= {"BOTPLANE_URL": "nonsense", "BOTPLANE_STOP_GRACE_SECONDS": "soon"}
-    status, out, err = bot.run(sh("echo ran; exit 7"))
-    assert (status, out) == (7, b"ran\n")
+    status, out, err = bot.run(sh("echo ran; printf own >&2; exit 7"))
+    assert (status, out, err[-4:]) == (7, b"ran\n", b"\nown")
     assert b"BOTPLANE_URL must" in err
     assert b"BOTPLANE_STOP_GRACE_SECONDS must" in err
 

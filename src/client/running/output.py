@@ -55,6 +55,10 @@ class Relay:
         self._notes.append(f"botplane: {text}\n".encode(errors="backslashreplace"))
         self._alert()
 
+    def write_notes(self) -> None:
+        while self._notes:
+            self._write(b"\n" * self._mid_line + self._notes.popleft())
+
     def resize(self) -> bool:
         """Gives the program's terminal the size of ours. Returns whether that changed it."""
         with self._lock, suppress(termios.error, OSError):
@@ -90,8 +94,8 @@ class Relay:
             closing = self._closing
             while self._unwritten:
                 self._write(self._unwritten.popleft())
-            while self._notes and (closing or not self._mid_line):
-                self._write(b"\n" * self._mid_line + self._notes.popleft())
+            if closing or not self._mid_line:
+                self.write_notes()
             if closing:
                 return
             self._wait()

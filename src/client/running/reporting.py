@@ -65,6 +65,7 @@ def run(
     logging.getLogger().addHandler(logging.NullHandler() if quiet else _Notes(relay))
     for warning in warnings:
         logger.warning(warning)
+    relay.write_notes()
 
     try:
         program = Program(command, relay, grace, bot.frozen if bot else lambda _: None)
