@@ -28,7 +28,7 @@ pytestmark = needs("bash", "curl")
 
 @pytest.fixture
 def follow(server, tmp_path):
-    script = BLOCKS["First, a key"][1] + "echo; printenv " + " ".join(FOR_THE_BOT)
+    script = BLOCKS["Issue a key"][1] + "echo; printenv " + " ".join(FOR_THE_BOT)
     printed = subprocess.check_output(["bash", "-ec", script], env=server.environment | PATH)
     given = dict(zip(FOR_THE_BOT, printed.decode().splitlines()[-3:], strict=True))
 
