@@ -159,3 +159,11 @@ def test_a_key_keeps_only_its_newest_connections(server):
     NatsBot(server).revoke()  # which brings the next sweep forward
     await_cut(oldest)
     assert not any(map(is_cut, others))
+
+
+def test_a_connection_has_only_so_many_subscriptions(server):
+    wire = NatsBot(server).connect()
+    for number in range(1000):  # it has one for its replies
+        wire.subscribe(f"_INBOX.{number}")
+    with pytest.raises(Refused, match="maximum subscriptions"):
+        wire.flush()

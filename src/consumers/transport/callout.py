@@ -17,7 +17,6 @@ from ...rules.transport import Login, Permissions
 
 SUBJECT = "$SYS.REQ.USER.AUTH"
 ACCOUNT = "KEYED_BOTS"
-MAX_SUBSCRIPTIONS = 1000
 
 _SEED = hashlib.sha256(b"botplane auth callout").digest()
 _KEY = nkeys.from_seed(nkeys.encode_seed(_SEED, nkeys.PREFIX_BYTE_ACCOUNT))
@@ -47,14 +46,10 @@ class Attempt:
         )
 
     def admission(self, login: Login, permissions: Permissions) -> bytes:
-        limits = {
-            "pub": {"allow": permissions.publish},
-            "sub": {"allow": permissions.subscribe},
-            "subs": MAX_SUBSCRIPTIONS,
-            "data": -1,
-            "payload": -1,
-        }
-        user = _jwt("user", limits, sub=self.user_nkey, aud=ACCOUNT, name=login.user)
+        allowed = {"pub": {"allow": permissions.publish}, "sub": {"allow": permissions.subscribe}}
+        unlimited = dict.fromkeys(("subs", "data", "payload"), -1)  # the account's limits apply
+        claims = {"sub": self.user_nkey, "aud": ACCOUNT, "name": login.user}
+        user = _jwt("user", allowed | unlimited, **claims)
         return self._response({"jwt": user.decode()})
 
     def refusal(self, reason: str) -> bytes:
