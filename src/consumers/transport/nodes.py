@@ -116,6 +116,7 @@ class Setup:
 
     async def look(self) -> None:
         """Until it is found. The nodes may get their new configuration after we have started."""
+        pause = 1  # one that was only slow to answer is not written off for long
         while not await self._is_there(connection := self._log.connection):
             if not (self._said_off or connection.client.is_closed):
                 self._said_off = True
@@ -123,7 +124,8 @@ class Setup:
                     "bots cannot log in to NATS with their own keys",
                     reason="this NATS lacks the auth callout and accounts of botplane's nats.conf",
                 )
-            await first_of(connection.lost(), seconds=_RECHECK_SECONDS)
+            await first_of(connection.lost(), seconds=pause)
+            pause = min(2 * pause, _RECHECK_SECONDS)
             if connection.client.is_closed:
                 raise LogUnavailable("the connection to NATS was lost")
         self._found.set()
