@@ -326,6 +326,7 @@ MOVED: dict[str, dict[str, str]] = {
         "witness": "sealed_sample",
         "check": "require_key_of_backup",
     },
+    "runtime.cli.backups": {"_run": "runtime.cli.running:run_to_end"},
     "runtime.backup.places": {"*": "runtime.backup.locations", "Place": "LogLocation"},
     "runtime.broker": {"*": "runtime.nats_options"},
     "runtime.cli.remote": {"*": "runtime.cli.server"},

@@ -39,6 +39,8 @@ class Offline:
 async def offline(given: Settings, *, postgres_may_fail: bool = False) -> AsyncIterator[Offline]:
     """On the outside servers that are set, and otherwise on private ones over the data folder."""
     folder = DataFolder.of(given)
+    if given.nats_url is None and folder.marks_file.exists() and not folder.log.exists():
+        folder.log.mkdir(mode=0o700)  # it had one, so every stream is a loss
     async with AsyncExitStack() as stack:
         stack.enter_context(acting_as(COMMAND_LINE))
         location = await stack.enter_async_context(locations.source(given))

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from tests.support import jobs
+from tests.support import accounts, jobs
 from tests.support.backends import copy_folder
 from tests.support.commands import Bot
 from tests.support.damage import Lived, Store, nats_alone
@@ -213,3 +213,47 @@ def test_nothing_is_done_twice_or_started_for_a_lost_event(lived):
     lived.wait_until_ready()
     lived.reaches(instance, "stopped")
     assert (bot.pending(lived.ingest), runs()) == ([fresh], False)
+
+
+def log_in(server, name, password=PASSWORD):
+    login = {"username": name, "password": password}
+    return server.anyone.post("/api/v1/auth/login", json=login).status_code
+
+
+def test_the_first_password_does_not_come_back_with_an_empty_access_stream(lived):
+    first = lived.start().secrets["BOTPLANE_ADMIN_PASSWORD"]
+    lived.admin.post("/api/v1/users/1/reset-password", json={"password": PASSWORD})
+    lived.stop()
+    shutil.rmtree(lived.data / "log")
+    shutil.rmtree(lived.data / "postgres")
+    checked = lived.cli("check").stdout
+    assert "The access stream has lost sequences 1-2\nThe tables know nothing of it.\n" in checked
+    assert "botplane user add NAME --role admin" in lived.cli("check", "--accept-loss").stdout
+    assert log_in(lived.start(), "admin", first) == 401
+
+
+def test_losses_that_would_undo_a_deletion_an_unmute_or_a_stop(lived):
+    reborn, muted, person = accounts.Bot(lived.start()), Bot(lived), Person(lived, "admin")
+    lived.admin.delete(bot_path(reborn.slug)).raise_for_status()
+    reborn.register()
+    for action in ("/mute", "/unmute"):
+        lived.admin.post(bot_path(muted.id, action), json={}).raise_for_status()
+    muted.order("STOP")
+    lived.admin.delete(person.path).raise_for_status()
+    lived.settle()
+    lived.stop()
+    for text in ("bot.deleted", "bot.unmuted"):
+        Store(lived.data, "fleet").flip(text)
+    Store(lived.data, "commands").lose_unsynced("STOP")
+    Store(lived.data, "access").flip_sequence("user.removed")
+    consumer = Store(lived.data, "signals").folder / "obs" / "gemini" / "meta.inf"
+    consumer.write_text(consumer.read_text().replace("max_deliver", "max_delhver"))
+
+    lived.start(ready=False)
+    assert eventually(lambda: reborn.client.get(reborn.path)).status_code == 503
+    accepted = lived.cli("check", "--accept-loss").stdout
+    assert f"the STOP to {muted.id}" in accepted
+    lived.wait_until_ready()
+    assert (reborn.accounts(), log_in(lived, person.name)) == ([], 401)
+    assert not lived.get(bot_path(muted.id, "/mute"))["muted"]
+    assert lived.check()[0] == 0

@@ -99,7 +99,7 @@ def test_tests_benchmarks_and_examples_use_no_old_name():
             if path.parent.parent.name == "releases" or path.parents[2].name == "releases":
                 continue
             for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module:
+                if isinstance(node, ast.ImportFrom) and node.module and not node.level:
                     module = node.module.removeprefix("botplane.")
                     old += [(path, a.name) for a in node.names if is_old(module, a.name)]
     assert old == []

@@ -65,6 +65,9 @@ class Store:
     def flip_last(self):
         self.flip("botplane")
 
+    def flip_sequence(self, text):
+        self._flip(self.find(text)[1] + 4)
+
     def flip_length(self):
         self._flip(self.records()[1][1] + 1)
 

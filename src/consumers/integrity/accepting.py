@@ -11,7 +11,7 @@ from datetime import timedelta
 
 import structlog
 
-from ...core.errors import Conflict
+from ...core.errors import Conflict, Unavailable
 from ...core.log import repairing, scanning
 from ...core.log.events import Event, Stream
 from ...core.log.log import Log
@@ -58,7 +58,9 @@ class Acceptor:
         if inspection.loss is None:
             return None
         absent = Ranges() if head.being_rewritten else await scanning.absent(log, stream, head)
-        if head.being_rewritten or head.seq - absent.count < head.messages:
+        unreadable = head.seq - absent.count < head.messages
+        # A small one in any case: NATS may have left a bad record that its counts do not show.
+        if head.being_rewritten or unreadable or scanning.is_small(head):
             await self.inspector.save_marks()  # the rewritten stream ends at its last good message
             await repairing.rewrite(log, stream)
             head = await self.inspector.look(stream, by_tables=True)
@@ -66,6 +68,8 @@ class Acceptor:
         if (loss := inspection.loss) is None:
             return None
         revoked, review = await remedies.apply(log, self.sealer, loss, inspection.remembered)
+        if await scanning.absent(log, stream, await log.head(stream)) != absent:
+            raise Unavailable(f"The {stream.domain} stream has lost more meanwhile: accept again")
         if loss.tail:
             await repairing.rewind_reactors(log, stream, loss.tail.first - 1)
         accepted = LossAccepted(

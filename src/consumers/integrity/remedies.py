@@ -51,12 +51,17 @@ def _remedies(unknown_password: str) -> dict[Stream, _Remedies]:
         instances.DeleteRequested,
         instances.InstanceRemoved,
     )
+    watching_events = (fleet.BotUnmuted, fleet.BotScheduled, fleet.BotScheduleResumed)
     ssh_settings = (ssh.TargetSet, ssh.HostKeyPinned, ssh.AllowedIpsSet)
     return {
         fleet.FLEET: _Remedies(
             BotRegistry,
-            {fleet.BotKeyRevoked: rules.key_revoked, fleet.BotDeleted: rules.bot_deleted},
-            reviews.keys,
+            {
+                fleet.BotKeyRevoked: rules.key_revoked,
+                fleet.BotDeleted: rules.bot_deleted,
+                **dict.fromkeys(watching_events, rules.watching_changed),
+            },
+            reviews.bot,
         ),
         access.ACCESS: _Remedies(
             UserRegistry,
@@ -98,7 +103,10 @@ def _remedies(unknown_password: str) -> dict[Stream, _Remedies]:
             lambda log: History(
                 log, commands.COMMANDS, command_state.CommandState(), command_state.evolve
             ),
-            {commands.CommandAcked: rules.command_acked},
+            {
+                commands.CommandIssued: rules.command_issued,
+                commands.CommandAcked: rules.command_acked,
+            },
         ),
     }
 
@@ -122,7 +130,10 @@ async def apply(
     async with _following(remedies.states(log)) as states:
         for lost in remembered.wanted:
             later = await _later(log, loss.stream, lost, end)
-            applied.append(await _execute(log, states, lost, later, by_type[lost.type]))
+            rule = partial(by_type[lost.type], lost=lost, later=later)
+            applied.append(await _execute(log, states, lost.subject, rule))
+        if loss.stream is access.ACCESS:
+            applied.append(await _execute(log, states, access.USERS, rules.admins_left))
         review = [each.review for each in applied if each.review]
         if remedies.to_review and isinstance(states, Memory) and not remembered.complete:
             await states.catch_up()
@@ -133,12 +144,10 @@ async def apply(
 
 
 async def _execute(
-    log: Log, states: States[Any], lost: LostEvent, later: list[Event], rule: Rule
+    log: Log, states: States[Any], subject: str, rule: Callable[[Any], Remedy]
 ) -> Remedy:
-    outcome = await RuleRunner(log).execute(
-        states, lost.subject, lambda state: rule(state, lost, later).events
-    )
-    return rule(outcome.before, lost, later)
+    outcome = await RuleRunner(log).execute(states, subject, lambda state: rule(state).events)
+    return rule(outcome.before)
 
 
 async def _later(log: Log, stream: Stream, lost: LostEvent, end: int) -> list[Event]:

@@ -144,6 +144,13 @@ class BotRegistry(Memory[BotState]):
             if not _was_revoked(bot_id, held, lost)
         ]
 
+    async def life_of(self, bot_id: str) -> int:
+        """With a deletion lost, it would be an earlier one, whose subscriptions have ended."""
+        for lost in await self._log.integrity.revocations_lost(self.stream):
+            if (lost.type, lost.bot_id) == (fleet.BotDeleted.type_name, bot_id):
+                await self._log.require_whole(self.stream)
+        return self.of(bot_id).life
+
     async def _catch_up_with_revocations(self) -> Sequence[LostEvent]:
         """Gives those that the log has lost."""
         await self.catch_up()
@@ -156,4 +163,7 @@ class BotRegistry(Memory[BotState]):
 
 def _was_revoked(bot_id: str, key: Key, lost: Sequence[LostEvent]) -> bool:
     ours = (each for each in lost if each.bot_id == bot_id and each.time > key.created_at)
-    return any(each.data.get("key_id", key.id) == key.id for each in ours)
+    return any(
+        each.type == fleet.BotDeleted.type_name or each.data.get("key_id") == key.id
+        for each in ours
+    )

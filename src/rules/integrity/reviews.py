@@ -11,8 +11,9 @@ from ...projections.signals.state import ModelState
 from ...projections.ssh.state import Setup
 
 
-def keys(bot: BotState, bot_id: str) -> list[str]:
-    return [f"the key {key.id} of the bot {bot_id}" for key in bot.keys]
+def bot(state: BotState, bot_id: str) -> list[str]:
+    mute = [f"the mute of the bot {bot_id}"] if state.muted else []
+    return [f"the key {key.id} of the bot {bot_id}" for key in state.keys] + mute
 
 
 def users(state: Users, _: str) -> list[str]:

@@ -6,7 +6,7 @@ subject that came later and were not lost. Nothing is granted again: an admin ca
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ...core.log.damage import LostEvent
 from ...core.log.events import Event
@@ -33,7 +33,7 @@ class Remedy:
     """What cannot be done, since the tables hold no secrets."""
 
 
-Rule = Callable[[Any, LostEvent, Later], Remedy]
+Rule = Callable[..., Remedy]
 
 
 def _any(later: Later, kind: type[E] | tuple[type[E], ...], **fields: object) -> bool:
@@ -60,6 +60,32 @@ def bot_deleted(bot: BotState, lost: LostEvent, later: Later) -> Remedy:
         if _any(later, fleet.BotKeyIssued, key_id=key.id):
             events.append(fleet.key_issued(deleted.bot_id, key.id, key.digest, key.scopes))
     return Remedy(events, f"deleted the bot {deleted.bot_id}")
+
+
+def watching_changed(bot: BotState, lost: LostEvent, later: Later) -> Remedy:
+    """Or the bot's death would go untold."""
+    if not bot.known or _any(later, fleet.BotDeleted):
+        return Remedy()
+    match lost.type:
+        case fleet.BotUnmuted.type_name if bot.muted and not _any(later, fleet.BotMuted):
+            return Remedy([fleet.BotUnmuted(**lost.data)], f"unmuted {lost.bot_id}")
+        case fleet.BotScheduled.type_name if not _any(later, fleet.BotScheduled):
+            return Remedy([fleet.BotScheduled(**lost.data)], f"set the schedule of {lost.bot_id}")
+        case fleet.BotScheduleResumed.type_name if bot.suspended_at:
+            if not _any(later, fleet.BotScheduleSuspended):
+                event = fleet.BotScheduleResumed(**lost.data)
+                return Remedy([event], f"resumed the schedule of {lost.bot_id}")
+    return Remedy()
+
+
+def admins_left(users: Users) -> Remedy:
+    """With no user on record, a start would add the first admin with its first password."""
+    if any(user.role == "admin" for user in users.by_id.values()):
+        return Remedy()
+    return Remedy(
+        [] if users.last_id else [access.UserRemoved(user_id=1)],
+        review="no admin can log in now: run `botplane user add NAME --role admin`",
+    )
 
 
 def user_changed(users: Users, lost: LostEvent, later: Later, *, unknown_password: str) -> Remedy:
@@ -203,6 +229,15 @@ def ssh_setting_changed(setup: Setup, lost: LostEvent, later: Later) -> Remedy:
     if _any(later, kind, **same):
         return Remedy()
     return Remedy([kind(**lost.data)], f"made {lost.type} of {lost.bot_id} again")
+
+
+def command_issued(command: CommandState, lost: LostEvent, later: Later) -> Remedy:
+    """Whether to send it again, this late, is for a person to say."""
+    kind = lost.data["command_type"]
+    if later or kind not in ("STOP", "FLATTEN", "CANCEL_ALL", "SAFE_MODE"):
+        return Remedy()
+    sent = f"{lost.time:%Y-%m-%d %H:%M:%S} UTC"
+    return Remedy(review=f"the {kind} to {lost.bot_id} of {sent} may not have reached it")
 
 
 def command_acked(command: CommandState, lost: LostEvent, later: Later) -> Remedy:

@@ -7,7 +7,7 @@ found beside the marker safe to delete, and deleting the marker is the commit.
 
 import secrets
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
 from pathlib import Path
 
 from ...core.errors import LogUnavailable
@@ -40,10 +40,8 @@ async def restore(path: Path, settings: Settings, display: Display) -> str:
         _check_streams(manifest)
         keys.require_key_of_backup(manifest.witness, settings)
         async with locations.target(settings) as location:
-            # Or we would take the work of a restore that is under way for a failed one's.
-            busy = CannotRun(f"Another restore to {location.name} is under way")
             try:
-                async with location.connection.alone(_WHO_IS_RESTORING, busy):
+                async with _alone(location):
                     await _check_target(location, manifest)
                     await _mark(location.connection, replicas)
                     await location.sync()
@@ -68,6 +66,12 @@ def _check_streams(manifest: Manifest) -> None:
     for stream in manifest.streams:
         if stream.name not in known:
             raise CannotRun(f"This release does not know {stream.name}: upgrade botplane")
+
+
+def _alone(location: locations.LogLocation) -> AbstractAsyncContextManager[None]:
+    """Or we would take the work of a restore that is under way for a failed one's."""
+    busy = CannotRun(f"Another restore to {location.name} is under way")
+    return location.connection.alone(_WHO_IS_RESTORING, busy)
 
 
 async def _check_target(location: locations.LogLocation, manifest: Manifest) -> None:

@@ -14,9 +14,11 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _WAY_OUT = """
-Restore a backup into a new data folder (`botplane restore FILE`), or go on without what is lost:
-`botplane check --accept-loss`. That revokes again what the tables show as revoked, and then
-rebuilds them from the log."""
+Keep postgres/, and take one of these ways out:
+- If this is the wrong log/, stop botplane and put the right one back.
+- To restore a backup, stop botplane, move log/ away, and run `botplane restore FILE`.
+- To go on without what is lost, run `botplane check --accept-loss`. That revokes again what the
+  tables show as revoked, and then rebuilds them from the log."""
 
 
 @app.command()
@@ -66,7 +68,7 @@ def _show_report(report: dict[str, Any]) -> None:
     for damaged in report["damaged"]:
         show(cell(damaged["problem"][0].upper() + damaged["problem"][1:], "red"))
         if not (known := sum(damaged["remembered"].values())):
-            show(cell("The tables know nothing of it.\n"))
+            show("The tables know nothing of it.\n")
             continue
         types = ", ".join(f"{count} {kind}" for kind, count in damaged["remembered"].items())
         show(cell(f"The tables show {known} of {damaged['count']}: {types}"))
@@ -83,7 +85,9 @@ def _show_report(report: dict[str, Any]) -> None:
 
 def _about(event: dict[str, Any]) -> str:
     ids = (
-        f"{name} {value}" for name, value in event["data"].items() if name.endswith("_id") and value
+        f"{name} {value}"
+        for name, value in event["data"].items()
+        if name.endswith(("_id", "_type", "username")) and value
     )
     return ", ".join(ids) or event["subject"]
 

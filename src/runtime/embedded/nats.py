@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+import shutil
 import signal
 from importlib.metadata import files
 from pathlib import Path
@@ -12,6 +13,8 @@ from ..errors import CannotRun
 from ..settings import Settings
 from .child import Child
 from .disk import DiskMonitor
+
+_UNREADABLE_CONSUMER = re.compile(r'consumer metafile ".*/(BOTPLANE_\w+/obs/[\w-]+)/meta\.inf"')
 
 
 class Nats(Child):
@@ -34,6 +37,7 @@ class Nats(Child):
         self._bot_password = bot_password
         self._port = 0
         self._disk: DiskMonitor
+        self._unreadable: list[str] = []
 
     @property
     def address(self) -> str:
@@ -61,6 +65,17 @@ class Nats(Child):
 
     def hear(self, line: str) -> None:
         self._disk.hear(line)
+        self._unreadable += _UNREADABLE_CONSUMER.findall(line)
+
+    async def _start(self) -> None:
+        """NATS keeps a stream offline for one damaged consumer, which can simply begin again."""
+        await super()._start()
+        if self._unreadable:
+            await self._stop()
+            while self._unreadable:
+                for consumer in self.folder.glob(f"jetstream/*/streams/{self._unreadable.pop()}"):
+                    shutil.rmtree(consumer)
+            await super()._start()
 
     async def reason_to_restart(self) -> str:
         return await self._disk.reason_to_restart()

@@ -9,7 +9,6 @@ from ....core.errors import Refused
 from ....core.log import exact, inputs
 from ....core.log.inputs import AS_LOWER
 from ....events.accounts import TickerState
-from ....events.fleet import bot_subject
 from ....projections.accounts.bot_data import BotData, Camel, bot_data
 from ....projections.accounts.registry import AccountRegistry
 from ....projections.accounts.tables import saved_states
@@ -39,7 +38,7 @@ async def get_without_slug() -> Response:
 @routes("GET", "/api/bots/{slug}", access=OWN_KEY, also=REFUSALS, quiet=True)
 async def get_bot_data(plane: Plane, slug: str) -> BotData | Response:
     """Give a bot its connected accounts with an active subscription, and its saved state."""
-    life = plane[BotRegistry].known(bot_subject(slug))[0].life
+    life = await plane[BotRegistry].life_of(slug)
     live = [
         subscribed
         for subscribed in await plane[AccountRegistry].subscribed(slug, life)
@@ -92,7 +91,7 @@ async def save_bot_state(
     plane: Plane, slug: str, body: States, raw: bytes
 ) -> SavedStates | Response:
     """Save states, each in place of the last for its account and ticker. Each fails alone."""
-    life = plane[BotRegistry].known(bot_subject(slug))[0].life
+    life = await plane[BotRegistry].life_of(slug)
     saveable = StateOwner(await plane[AccountRegistry].subscribed(slug, life))
     states, answer = await in_thread_if_large(raw, lambda: _sift(saveable, body, raw))
     if states:
