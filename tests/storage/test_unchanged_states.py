@@ -64,6 +64,16 @@ async def test_a_state_from_long_ago_is_found_after_a_restart(log):
     assert await stored(log, after=401) == [{"new": "A"}]
 
 
+async def test_a_state_from_long_ago_is_stored_again_if_another_process_has_replaced_it(log):
+    ours, other = StateSaver(log, NO_LIMITS), StateSaver(log, NO_LIMITS)
+    await other.save("bot", states(x="flat"))
+    await other.save("bot", states(y="A"))
+    await ours.save("bot", states(y="B"))
+    await other.save("bot", states(x="long"))
+    await ours.save("bot", states(x="flat"))
+    assert await stored(log, after=3) == [{"x": "long"}, {"x": "flat"}]
+
+
 async def test_a_save_that_got_no_answer_cannot_outlast_a_return_to_the_old_state(log, monkeypatch):
     await (saver := StateSaver(log, NO_LIMITS)).save("bot", states(x="A"))
 

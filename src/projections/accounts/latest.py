@@ -34,6 +34,10 @@ class _Known:
     since: int = 0
     seq: int = 0
 
+    def differs_from(self, digests: Mapping[str, bytes]) -> bool:
+        """For certain: a ticker that is not known may yet be found to hold the same."""
+        return any(self.digests.get(each, digest) != digest for each, digest in digests.items())
+
 
 class LatestStates:
     """For each subject, calls must take turns. A ticker that is not known counts as changed."""
@@ -51,7 +55,7 @@ class LatestStates:
         and if it conflicts, the answer was `outdated`.
         """
         known = self._known.get(key := self._key(subject))
-        if known and (outdated or digests.items() <= known.digests.items()):
+        if known and (outdated or not known.differs_from(digests)):
             seq = known.seq
             if not await self._read_on(subject, known) or (outdated and known.seq == seq):
                 known = None
