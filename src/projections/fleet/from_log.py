@@ -33,7 +33,9 @@ async def all_bots(
             newest = await recorded_sighting(log, bot)
         else:
             continue
-        found.append(_described(bot_id, bot, newest, managed.get(bot_id), stale_after, now))
+        # Its later heartbeats may have been trimmed, and then only the watchdog knows of them.
+        as_of = newest.at if newest and not (sample or bot.stale) else now
+        found.append(_described(bot_id, bot, newest, managed.get(bot_id), stale_after, as_of))
     return found
 
 
