@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any, Generic, Literal, TypeVar, get_type_hints
 from urllib.parse import parse_qsl, unquote
 
-from pydantic import BaseModel, Field, create_model
+from pydantic import BaseModel, ConfigDict, Field, create_model
 from pydantic_core import to_json
 from starlette.requests import ClientDisconnect, HTTPConnection, Request
 from starlette.responses import Response
@@ -55,6 +55,12 @@ class Page(BaseModel, Generic[T]):
     total: int
     limit: int
     offset: int
+
+
+class NoQuery(BaseModel):
+    """For what cannot be undone, where an ignored `?dry_run=true` would do it for real."""
+
+    model_config = ConfigDict(extra="forbid")
 
 
 class Accepted(BaseModel):

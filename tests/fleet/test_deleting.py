@@ -1,10 +1,15 @@
 """Deleting many bots at once, and the limit on how many there are."""
 
 import json
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from botplane.events.fleet import BotFirstSeen, BotWentStale, Heartbeat, Sighting, bot_subject
+from botplane.projections.fleet.from_log import all_bots
+from botplane.projections.fleet.registry import BotRegistry
+from botplane.projections.instances.registry import InstanceRegistry
+from botplane.runtime.services import Services
 from tests.support.bots import AlertingServer
 from tests.support.server import bot_path, unique
 from tests.support.waiting import eventually
@@ -39,6 +44,7 @@ def open_incidents(server):
         ({"filter": {"q": "a", "seen_onse": True}}, "seen_onse"),
         ({"filter": {"first_seen_after": ""}}, "first_seen_after"),
         ({"filter": {"first_seen_after": "20260214"}}, "must be a time"),
+        ({"filter": {"q": "nobody", "first_seen_after": "202602140830"}}, "must be a time"),
         ({"filter": {"q": "nobody"}, "dryrun": True}, "dryrun"),
         ({"filter": {"q": "nobody"}, "dry_run": None}, "dry_run"),
     ],
@@ -47,6 +53,31 @@ def test_a_request_that_may_be_a_slip_is_refused(server, body, cause):
     response = server.admin.post(PATH, json=body)
     assert response.status_code == 422
     assert cause in response.json()["detail"]
+
+
+@pytest.mark.parametrize(
+    ("path", "body"), [(PATH, {"filter": {"q": "nobody"}}), ("/api/v1/prune", {"before": "999d"})]
+)
+def test_a_dry_run_in_the_query_is_not_taken_for_a_real_one(server, path, body):
+    response = server.admin.post(path, params={"dry_run": "true"}, json=body)
+    assert response.status_code == 422
+    assert "dry_run" in response.json()["detail"]
+
+
+async def test_a_bot_whose_samples_were_trimmed_is_silent_only_if_the_watchdog_says_so(log):
+    now = datetime.now(UTC)
+    for bot_id, kinds in (("dead", [BotFirstSeen, BotWentStale]), ("living", [BotFirstSeen])):
+        last = Sighting(at=now - timedelta(days=1), heartbeat=Heartbeat(bot_id=bot_id))
+        events = [kind(bot_id=bot_id, last=last) for kind in kinds]
+        await log.append(bot_subject(bot_id), events, expect=0)
+    bots, instances, services = BotRegistry(log), InstanceRegistry(log), Services()
+    services.start("bots", bots.follow)
+    services.start("instances", instances.follow)
+    try:
+        found = await all_bots(log, bots, instances, timedelta(minutes=5), now)
+    finally:
+        await services.stop()
+    assert [(bot.health, bot.degraded) for bot in found] == [("silent", True), ("healthy", False)]
 
 
 def test_bots_seen_once_go_with_their_samples_and_the_others_stay(server):

@@ -154,7 +154,11 @@ def test_instructions_are_stored_once_and_shown_in_full(server):
 
 @pytest.mark.parametrize(
     "body",
-    [{}, *({"before": bad} for bad in ("6m", "30", 20260131, "-1d", "", True, "soon"))],
+    [
+        {},
+        *({"before": bad} for bad in ("6m", "30", 20260131, "-1d", "", True, "soon")),
+        {"before": "20260131120000"},  # as milliseconds that is in 2612, and all would go
+    ],
     ids=str,
 )
 def test_a_time_that_could_be_misread_is_refused(running, body):

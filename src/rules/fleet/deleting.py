@@ -1,9 +1,8 @@
 """Rules for deleting many bots at once."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydantic import Field, StrictBool, field_validator
 
@@ -15,8 +14,6 @@ from ...projections.instances.state import Instance
 from . import bots
 from .choosing import BotChoice, FleetFilter, named
 
-_SMALL_NUMBER = re.compile(r"\+?\d{1,9}(\.\d*)?")
-
 
 class DeletionFilter(FleetFilter):
     """The filters of fleet commands, and two that pick out a flood of ids. Give at least one."""
@@ -26,12 +23,12 @@ class DeletionFilter(FleetFilter):
     )
     first_seen_after: Instant | None = None
 
-    @field_validator("first_seen_after", mode="before")
+    @field_validator("first_seen_after")
     @classmethod
-    def _no_small_number(cls, given: Any) -> Any:
-        """As epoch seconds, 2026 or 20260214 would choose the whole fleet."""
-        if _SMALL_NUMBER.fullmatch(str(given).strip()):
-            raise ValueError("must be a time, such as 2026-02-14T08:30:00Z")
+    def _not_long_ago(cls, given: datetime | None) -> datetime | None:
+        """As epoch times, 2026 or 202602140830 would choose the whole fleet."""
+        if given and given.year < 2000:
+            raise ValueError("must be a time from the year 2000 on, such as 2026-02-14T08:30:00Z")
         return given
 
 

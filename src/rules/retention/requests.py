@@ -38,7 +38,7 @@ def _time_or_age(value: Any) -> datetime | timedelta:
         moment = _INSTANT.validate_python(value.strip() if text else value)
     except ValidationError:
         raise ValueError(_EXPECTED) from None
-    if moment.year < 2000 and "-" not in text:
+    if not 2000 <= moment.year < 2200 and "-" not in text:
         raise ValueError(_EXPECTED)
     return moment
 

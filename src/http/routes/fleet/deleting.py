@@ -14,7 +14,7 @@ from ....projections.fleet.from_log import all_bots, matches
 from ....projections.instances.registry import InstanceRegistry
 from ....rules.fleet import deleting as rules
 from ...access import ADMIN
-from ...endpoint import Routes
+from ...endpoint import NoQuery, Routes
 from ...plane import NotYetVisible, Plane
 from .bots import MISSING, STORED
 from .context import FleetContext
@@ -40,7 +40,7 @@ class Deleted(BaseModel):
     access=ADMIN,
     also=STORED | MISSING | {409: "A bot in `bot_ids` is a managed instance"},
 )
-async def delete_bots(plane: Plane, body: rules.Deletion) -> Deleted:
+async def delete_bots(plane: Plane, query: NoQuery, body: rules.Deletion) -> Deleted:
     """Delete many bots, with their keys and heartbeats. A newer heartbeat brings one back."""
     log, fleet, instances = plane.log, plane[FleetContext], plane[InstanceRegistry]
     bots, head = fleet.bots, await log.head(HEARTBEATS)
