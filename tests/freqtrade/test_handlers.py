@@ -53,6 +53,13 @@ async def test_stop_waits_until_freqtrade_has_loaded_which_would_undo_it(freqtra
     assert freqtrade.state == "stopped"
 
 
+async def test_stop_is_sent_also_when_freqtrade_cannot_be_looked_at(freqtrade, order):
+    freqtrade.overrides["health"] = 500, None
+    with pytest.raises(CommandFailed, match=r"told to stop, but .* /health with HTTP 500"):
+        await order("STOP", BRIEF)
+    assert freqtrade.state == "stopped"
+
+
 @pytest.mark.parametrize(("kind", "path"), [("STOP", "stop"), ("SAFE_MODE", "pause")])
 async def test_a_yes_with_no_effect_is_a_failure(freqtrade, order, kind, path):
     freqtrade.overrides[path] = 200, {"status": "at once"}
@@ -117,6 +124,11 @@ async def test_flatten_closes_what_exit_all_leaves(freqtrade, order):
     )
     assert freqtrade.posts == ["pause", EXIT_ALL, "forceexit 3 market", "forceexit 4 market"]
     assert (freqtrade.state, freqtrade.trades) == ("paused", [])
+
+
+async def test_flatten_says_when_the_pass_under_way_has_not_ended(freqtrade, order):
+    freqtrade.hung = True
+    assert "has finished no pass since, and may yet enter one" in await order("FLATTEN", BRIEF)
 
 
 async def test_flatten_leaves_unfilled_exits_alone_and_fails(freqtrade, order):

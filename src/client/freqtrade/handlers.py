@@ -37,6 +37,8 @@ class Handlers:
         async with self.busy:
             try:
                 await self._until(lambda: self._monitor.settled, self._patience.command)
+                if command.type == "STOP" and self._monitor.error:
+                    await self._stop_unchecked(self._monitor.error)
                 self._require_answer()
                 return await self._handlers[command.type](command)
             except ApiError as error:
@@ -46,6 +48,12 @@ class Handlers:
         self._monitor.forgive()
         await self._switch("stop")
         return f"freqtrade is stopped. {await self._holdings(managed=False)}"
+
+    async def _stop_unchecked(self, error: ApiError) -> None:
+        """A freqtrade that fails our looks, or is too slow for them, may still take a stop."""
+        with suppress(ApiError):
+            await self._api.switch("stop")
+            raise CommandFailed(f"freqtrade was told to stop, but that is not confirmed: {error}")
 
     async def _start(self, _: Command) -> str:
         monitor = self._monitor
@@ -128,7 +136,10 @@ class Handlers:
         self._require("paused")
         if trades := await self._api.trades():
             raise CommandFailed(_still_open(trades, refusal))
-        return f"freqtrade has no open trades: {_count(len(seen), 'was', 'were')} closed"
+        closed = f"freqtrade has no open trades: {_count(len(seen), 'was', 'were')} closed"
+        if self._monitor.passes == passes:
+            return f"{closed}. Its loop has finished no pass since, and may yet enter one"
+        return closed
 
     async def _exit(self, trade: int | Literal["all"], order_type: str) -> ApiError | None:
         try:
