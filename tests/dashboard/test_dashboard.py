@@ -916,7 +916,8 @@ def test_what_add_a_bot_gives_to_paste_brings_its_first_heartbeat(
 def test_what_add_a_bot_gives_to_paste_connects_a_freqtrade(admin, server, tmp_path):
     with Freqtrade() as freqtrade:
         login = {"username": freqtrade.username, "password": freqtrade.password}
-        (tmp_path / "config.json").write_text(json.dumps({"api_server": login}))
+        (tmp_path / "user_data").mkdir()
+        (tmp_path / "user_data/config.json").write_text(json.dumps({"api_server": login}))
         texts = add_bot(admin, "freqtrade", bot_id := unique(), freqtrade.url)
         with pasted(tmp_path, texts["Shell"]):
             expect(admin.page.locator("main")).to_contain_text("Its first heartbeat has arrived")

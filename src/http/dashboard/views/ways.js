@@ -79,10 +79,11 @@ botplane run ${idFlag(id)} -- python bot.py`,
     scopes: ["heartbeat", "commands"],
     address: ["freqtrade's API", () => "http://127.0.0.1:8080"],
     note: () =>
-      `Run it in freqtrade's folder: it logs in as api_server in config.json says. ${INSTALLED}`,
+      "Run it in freqtrade's folder: it logs in as api_server in user_data/config.json or " +
+      `config.json says. For another file, add --config. ${INSTALLED}`,
     paste: ({ id, key, url, address }) => ({
       Shell: `${exports({ BOTPLANE_URL: url, BOTPLANE_API_KEY: key })}
-botplane connect freqtrade ${idFlag(id)} --url ${quoted(address)} --config config.json`,
+botplane connect freqtrade ${idFlag(id)} --url ${quoted(address)}`,
     }),
   },
   webhook: {
