@@ -11,6 +11,7 @@ from starlette.routing import Route, Router, WebSocketRoute
 from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket
 
+from ..events.fleet import KEY_PREFIX
 from .dialects import PLAIN, Dialect
 from .endpoint import WEBSOCKET, Endpoint, Routes
 from .errors import HttpError
@@ -23,6 +24,7 @@ MAX_IN_FLIGHT = 2000
 
 _REQUEST_ID = re.compile(r"[\w.:/+=-]{1,128}", re.ASCII)
 _FIRST_WORD = re.compile(r"(/api(/v1)?)?(/[a-z.-]{1,12}(?=/|$))?")
+_KEY = re.compile(rf"{KEY_PREFIX}[\w-]{{20,}}")
 _METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}
 
 
@@ -122,7 +124,7 @@ def _without_token(path: str, route: str | None) -> str:
     """A path may hold a token: as a ping's or a webhook's does, or one that was meant to be."""
     if route is None:
         return _FIRST_WORD.match(path)[0] + "…"  # type: ignore[index]
-    return route if "{token}" in route or "{key}" in route else path
+    return route if "{token}" in route or "{key}" in route else _KEY.sub("{key}", path)
 
 
 class _Path:

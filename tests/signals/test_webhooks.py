@@ -8,6 +8,7 @@ import pytest
 from botplane.core.errors import Invalid
 from botplane.rules.signals import webhooks
 from tests.support.commands import keyed
+from tests.support.server import bot_path
 from tests.support.signals import EXAMPLE
 
 NOW = datetime(2026, 3, 1, tzinfo=UTC)
@@ -43,6 +44,12 @@ def test_names_that_agree_and_fields_that_mean_nothing_are_taken():
     assert (signal["symbol"], signal["entry_price"], signal["ts_utc"]) == ("7203", 131.25, NOW)
 
 
+def test_the_earlier_position_and_a_copy_of_the_position_are_passed_over():
+    assert meant({"strategy": {"prev_market_position": "flat"}})["signal_direction"] == "long"
+    both = {"market_position": "flat", "strategy": {"market_position": "flat"}}
+    assert meant(both)["signal_direction"] == "close_short"
+
+
 @pytest.mark.parametrize(
     ("body", "field", "words"),
     [
@@ -53,6 +60,9 @@ def test_names_that_agree_and_fields_that_mean_nothing_are_taken():
         ("{{strategy.order.alert_message}}", "body", "{{strategy.order.alert_message}}"),
         ('{"action": "buy", "action": "sell"}', "action", "more than once"),
         ({"marketPosition": "flat"}, "marketPosition", "market_position"),
+        ({"strategy.market_position": "flat"}, "strategy.market_position", "market_position"),
+        ({"strategy_market_position": "flat"}, "strategy_market_position", "market_position"),
+        ({"strategy": {"market_position": "flat"}}, "strategy.market_position", "market_position"),
         ({"close": 131}, "close", "does not agree with price"),
         ({"qty": 5}, "qty", "does not agree with contracts"),
         ({"side": "sell"}, "side", "does not agree with action"),
@@ -117,6 +127,7 @@ def test_the_key_is_in_no_answer_log_line_or_metric(signal_server):
         for path in ("/hooks/{}/signal", "/hooks/{}/signals", "/hooks/{}", "/hook/{}/signal", "/{}")
     ]
     assert {answer.status_code for answer in answers} == {400, 404, 405}
+    answers.append(signal_server.admin.delete(bot_path(key.bot_id, f"/keys/{key.text}")))
     answers.append(signal_server.admin.get("/api/v1/metrics"))
     assert "/hooks/{key}/signal" in signal_server.output
     assert key.text[-20:] not in signal_server.output + "".join(each.text for each in answers)

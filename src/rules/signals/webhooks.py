@@ -73,6 +73,8 @@ def read(raw: bytes) -> Webhook:
     with suppress(ValueError):  # the names are all that is wanted of this second reading
         pairs = json.loads(raw, object_pairs_hook=list, parse_int=str)
         _refuse_unclear_names(Counter(name for name, _ in pairs))
+        if webhook.market_position is None:
+            _refuse_position_elsewhere(json.loads(raw, parse_int=str))
     return webhook
 
 
@@ -92,6 +94,17 @@ def _refuse_unclear_names(names: Counter[str]) -> None:
             raise Invalid.field(name, f"must be spelled {known}")
         if known and times > 1:
             raise Invalid.field(name, "is given more than once")
+
+
+def _refuse_position_elsewhere(body: dict[str, Any]) -> None:
+    """TradingView calls it `strategy.market_position`, and senders copy that name."""
+    names = list(body)
+    for outer, value in body.items():
+        if isinstance(value, dict):
+            names += (f"{outer}.{inner}" for inner in value)
+    for name in names:
+        if _letters(name) == "strategymarketposition":
+            raise Invalid.field(name, "must be given as market_position, beside the action")
 
 
 def signal_fields(webhook: Webhook, now: datetime) -> dict[str, Any]:
