@@ -30,6 +30,7 @@ FIELDS = {
     "heartbeats_until": st.none() | times,
     "key_id": st.sampled_from("12"),
     "digest": st.just("d"),
+    "scopes": st.just(("signals",)),
     "until": st.none() | times,
     "by": st.just("admin"),
     "runs": st.none(),

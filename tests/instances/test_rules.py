@@ -8,7 +8,7 @@ from botplane.projections.instances.state import BotAndInstances
 from botplane.rules.instances import instances as rules
 
 SPEC = SimpleNamespace(instance_id=1, bot_id="bot-a", display_name="A", bot_key_id="k")
-INSTANCE = SimpleNamespace(id=1, name="bot-a", deleting=False)
+INSTANCE = SimpleNamespace(id=1, name="bot-a", deleting=False, earlier_keys=())
 
 
 def known(*instances):

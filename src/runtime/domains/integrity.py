@@ -39,7 +39,7 @@ def build(process: Process) -> None:
         "botplane_log_damaged", "Whether a stream has a loss", ["stream"], registry=process.metrics
     )
     for stream in process.log.streams:
-        process.services.start("log inspection", partial(inspector.watch, stream))
+        process.services.start(f"{stream.domain} inspection", partial(inspector.watch, stream))
         damaged.labels(stream.domain).set_function(partial(inspector.losses.__contains__, stream))
     process.services.start("marks", partial(inspector.keep_marks, writing=process.role != "api"))
 
