@@ -38,8 +38,17 @@ const warn = (error) => console.error(error.message);
 const heartbeat = (status) =>
   request(`botplane.heartbeat.${token}`, { bot_id: id, run_id: run, status }).catch(warn);
 
-const ack = (command, status, reason) =>
-  request(`${own}.ack`, { command_id: command.command_id, status, reason, claim: run });
+// An ack may be stored though its reply is lost, and the command then does not come again.
+async function ack(command, status, reason) {
+  const body = { command_id: command.command_id, status, reason, claim: run };
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await request(`${own}.ack`, body);
+    } catch (error) {
+      if (error.name !== "TimeoutError" || attempt === 5) throw error;
+    }
+  }
+}
 
 async function obey(command) {
   if (command.command_type !== "STOP") {

@@ -68,7 +68,7 @@ async def assemble(
             counters=None if alone else SharedCounters(log, runner),
             on_exit=await stack.enter_async_context(AsyncExitStack()),
         )
-        stack.push_async_callback(close, replays := Replays(database, log))
+        stack.push_async_callback(close, replays := process.add(Replays(database, log)))
         stack.push_async_callback(process.services.stop)
 
         process.add(embedded or Folders())

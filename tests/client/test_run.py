@@ -23,10 +23,12 @@ def test_every_byte_passes_and_a_good_end_is_a_stop(bot):
     assert bot.shown("stopped")["message"] == "The program exited with status 0"
 
 
-def test_output_and_errors_keep_their_order_in_one_pipe(bot):
-    script = "for i in $(seq 2000); do echo out $i; echo err $i >&2; done"
-    expected = "".join(f"out {i}\nerr {i}\n" for i in range(1, 2001)).encode()
-    assert bot.run(sh(script), stderr=subprocess.STDOUT)[:2] == (0, expected)
+def test_output_in_the_same_pipe_does_not_bury_the_error(bot):
+    status, out, _ = bot.run(sh("echo refused >&2; seq 200; exit 1"), stderr=subprocess.STDOUT)
+    (lines := out.decode().split()).remove("refused")
+    assert (status, lines) == (1, [str(number) for number in range(1, 201)])
+    message = bot.shown("failing")["message"]
+    assert (message.endswith("refused"), "200" in message) == (True, False)
 
 
 def test_a_failure_gives_the_status_and_the_last_errors_masked(bot):

@@ -63,6 +63,7 @@ def test_the_earlier_position_and_a_copy_of_the_position_are_passed_over():
         ({"strategy.market_position": "flat"}, "strategy.market_position", "market_position"),
         ({"strategy_market_position": "flat"}, "strategy_market_position", "market_position"),
         ({"strategy": {"market_position": "flat"}}, "strategy.market_position", "market_position"),
+        ({"reduce_only": True}, "reduce_only", "market_position"),
         ({"close": 131}, "close", "does not agree with price"),
         ({"qty": 5}, "qty", "does not agree with contracts"),
         ({"side": "sell"}, "side", "does not agree with action"),

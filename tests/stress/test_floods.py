@@ -1,6 +1,8 @@
 """Under each flood a bot's death is told in time, and no living bot is called silent."""
 
 import json
+import secrets
+import sys
 import threading
 import uuid
 from contextlib import contextmanager, suppress
@@ -10,8 +12,9 @@ import httpx
 import pytest
 
 from botplane.consumers.fleet.trimming import BASE_BYTES
+from tests.support.backends import sql
 from tests.support.bots import AlertingServer
-from tests.support.server import bot_path
+from tests.support.server import Server, bot_path
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.timeout(600)
@@ -180,3 +183,17 @@ def test_samples_make_room_and_a_quiet_bot_keeps_its_last_word(new_server):
     assert server.cli("replay", "--verify", "heartbeats").returncode == 0
     assert server.cli("replay", "heartbeats").returncode == 0
     assert server.bot("daily") == before
+
+
+def test_made_up_ids_do_not_pile_up_in_the_table(tmp_path):
+    script = "from botplane.consumers.fleet import trimming; trimming.BASE_BYTES = 2**21; "
+    command = (sys.executable, "-c", script + "from botplane.runtime.cli import main; main()")
+    with Server(tmp_path, command, BOTPLANE_MAX_BOTS=3) as server:
+        wire = server.start().wire()
+        for n in range(400):
+            body = {"bot_id": f"id-{n}", "metadata": {"a": secrets.token_urlsafe(45_000)}}
+            wire.request(f"botplane.heartbeat.id-{n}", body)
+            if n % 20 == 0:
+                server.settle()
+        size = "SELECT pg_total_relation_size('botplane_heartbeats_v2.latest')"
+        eventually(lambda: sql(server.database_url, size)[0][0] < 8 * MIB)  # of 24 that were sent

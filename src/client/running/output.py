@@ -18,7 +18,8 @@ _OUTPUT_MODES = 1
 class Relay:
     """`stdout` and `stderr` are what to give the program, where None means our own.
 
-    If both of ours lead to one place, both go through the relay, or their order would be lost.
+    On a terminal both go through the relay, or a prompt could overtake the line before it.
+    Elsewhere the output does not, as a buffer of it that is flushed last would bury the error.
     """
 
     def __init__(self, *, listen: bool) -> None:
@@ -28,7 +29,7 @@ class Relay:
         self._is_terminal = listen and os.isatty(_STDERR)
         if listen:
             self._source, self.stderr = _terminal() if self._is_terminal else os.pipe()
-            self.stdout = self.stderr if _lead_to_one_place() else None
+            self.stdout = self.stderr if self._is_terminal and _lead_to_one_place() else None
             os.set_blocking(self._source, False)
         self._modes = termios.tcgetattr(_STDERR) if self._is_terminal else []
         self._woken, self._wake = os.pipe()
@@ -172,9 +173,7 @@ def reserve_standard_streams() -> bool:
 
 
 def _lead_to_one_place() -> bool:
-    ours = os.fstat(_STDERR)
-    is_discarded = os.path.samestat(ours, Path(os.devnull).stat())
-    return os.path.samestat(ours, os.fstat(_STDOUT)) and not is_discarded
+    return os.path.samestat(os.fstat(_STDERR), os.fstat(_STDOUT))
 
 
 def _terminal() -> tuple[int, int]:

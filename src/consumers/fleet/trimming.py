@@ -1,18 +1,23 @@
 """Removes the oldest heartbeat samples once they take too much room, whatever is in them."""
 
+import asyncio
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import partial
 
 import structlog
+from sqlalchemy import text
 
 from ...core.log.events import Event
 from ...core.log.log import Head, Log
 from ...core.log.runner import RuleRunner
+from ...core.projecting.replay import AlreadyReplaying, Replays
+from ...core.projecting.views import Views
 from ...core.waiting import each_of
 from ...events.fleet import HEARTBEATS
-from ...projections.fleet import sightings
+from ...projections.fleet import sightings, tables
 from ...projections.fleet.registry import BotRegistry
 from ...projections.fleet.state import BotState
 from ...rules.fleet import heartbeats as rules
@@ -26,6 +31,7 @@ BYTES_PER_BOT = 4096
 
 _OVERRUN = 4
 """At so many times the limit, samples go even if the watchdog has not read them."""
+_TABLE_OVERRUN = 1.5
 _QUIET = timedelta(minutes=1)
 _BUSY_BOTS_KEPT = 100
 _AT_ONCE = 16
@@ -41,6 +47,8 @@ class SampleTrimmer:
     watchdog: Watchdog
     most_bytes: float
     """What the disk allows, however many bots there are."""
+    trimmed: asyncio.Queue[float] = field(default_factory=lambda: asyncio.Queue(1))
+    """The limit, after each time that samples were removed."""
 
     async def run(self) -> None:
         while True:
@@ -52,7 +60,19 @@ class SampleTrimmer:
                 await self._keep_last_words(through, head.now)
                 await self.log.purge(HEARTBEATS, ">", through)
                 logger.warning("old heartbeats removed", bytes=head.size, limit=int(limit))
+                with suppress(asyncio.QueueFull):
+                    self.trimmed.put_nowait(limit)
                 head = await self.log.head(HEARTBEATS)
+
+    async def trim_table(self, views: Views, replays: Replays) -> None:
+        """It has a row for every id that was ever sent. A rebuild keeps those that have samples."""
+        table = f"{tables.HEARTBEATS.schema}.{tables.latest.name}"
+        size = text(f"SELECT pg_total_relation_size('{table}') AS bytes")
+        while True:
+            limit = await self.trimmed.get()
+            if (await views.rows(size))[0]["bytes"] > limit * _TABLE_OVERRUN:
+                with suppress(AlreadyReplaying):
+                    await replays.rebuild(tables.HEARTBEATS, wait=True)
 
     def _older_half(self, head: Head, limit: float) -> int:
         middle = (head.first_seq + head.seq) // 2

@@ -105,6 +105,8 @@ def _refuse_position_elsewhere(body: dict[str, Any]) -> None:
     for name in names:
         if _letters(name) == "strategymarketposition":
             raise Invalid.field(name, "must be given as market_position, beside the action")
+        if _letters(name) == "reduceonly" and str(body.get(name)).lower() not in ("false", "0"):
+            raise Invalid.field(name, "is not read: send market_position to say that it is a close")
 
 
 def signal_fields(webhook: Webhook, now: datetime) -> dict[str, Any]:

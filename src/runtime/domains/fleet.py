@@ -9,6 +9,7 @@ from ...consumers.fleet.garbage import GarbageGuard
 from ...consumers.fleet.schedules import follow_commands
 from ...consumers.fleet.trimming import SampleTrimmer
 from ...consumers.fleet.watchdog import Watchdog
+from ...core.projecting.replay import Replays
 from ...events.fleet import FLEET, HEARTBEATS
 from ...http.routes import fleet as routes
 from ...http.routes.fleet.admission import Admission
@@ -43,6 +44,8 @@ def work(process: Process) -> None:
     process.services.start("watchdog", watchdog.follow)
     process.services.start("watchdog sweep", watchdog.sweep)
     process.services.start("sample trimmer", trimmer.run)
+    trim_table = partial(trimmer.trim_table, process.views, process[Replays])
+    process.services.start("sample table trimmer", trim_table)
     process.services.start("watchdog vigil", watchdog.listening.keep)
 
 
