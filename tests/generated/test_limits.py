@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from websockets.exceptions import ConnectionClosedError
 
 from botplane.core.log.inputs import MAX_BYTES
+from botplane.events.fleet import KEY_SCOPES
 from botplane.runtime.domains import ROUTES
 from tests.generated.inputs import any_json, draw, nested
 from tests.generated.things import ACCOUNT, TERMS
@@ -28,7 +29,9 @@ WITH_A_BODY = [e for routes in ROUTES for e in routes.endpoints if e.body_model]
 def trader(server):
     """A bot with a key and a subscription: its id, and the headers that open every route."""
     server.admin.put(bot_path(bot_id := unique())).raise_for_status()
-    key = server.admin.post(bot_path(bot_id, "/keys")).json()["api_key"]
+    key = server.admin.post(bot_path(bot_id, "/keys"), json={"scopes": KEY_SCOPES}).json()[
+        "api_key"
+    ]
     return bot_id, {"X-Admin-Token": server.secrets["ADMIN_TOKEN"], "x-api-key": key}
 
 
@@ -52,15 +55,15 @@ def head(method, path, headers):
     return f"{method} {path} HTTP/1.1\r\n{''.join(lines)}\r\n".encode()
 
 
-def path_of(endpoint, bot_id):
-    given = {"slug": bot_id, "account_id": str(uuid.uuid4())}
+def path_of(endpoint, bot_id, key):
+    given = {"slug": bot_id, "key": key, "account_id": str(uuid.uuid4())}
     return re.sub(r"{(\w+)}", lambda name: given.get(name[1], "999999"), endpoint.path)
 
 
 @pytest.mark.parametrize("endpoint", WITH_A_BODY, ids=lambda e: e.handler.__name__)
 def test_a_body_that_is_too_large_or_too_deep(server, trader, endpoint):
     bot_id, headers = trader
-    method, path = endpoint.method, path_of(endpoint, bot_id)
+    method, path = endpoint.method, path_of(endpoint, bot_id, headers["x-api-key"])
 
     declared = head(method, path, headers | {"Content-Length": MAX_BYTES + 1})
     assert status_of(server, declared) == 413

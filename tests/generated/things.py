@@ -157,6 +157,8 @@ class Things:
                 return {"bot_id": self.bot_id, "command_type": "STOP", "payload": {"a": 1}}
             case "issue_fleet_command":
                 return {"bot_ids": [self.bot_id], "command_type": "STOP", "payload": {"a": 1}}
+            case "delete_bots":
+                return {"bot_ids": [self.bot_id], "dry_run": True}
             case "save_bot_state":
                 ticker_id = self._subscription["tickers"]["BTC"]["ticker_id"]
                 state = {"accountId": self.account_id, "tickerId": ticker_id, "state": {"a": 1}}

@@ -20,6 +20,7 @@ STORE_NOTHING = {
 }
 # The usual good call of some routes would change nothing, and so store nothing.
 CHANGES = {
+    "delete_bots": {"dry_run": False},
     "register_bot": {"name": "Another"},
     "put_schedule": {"grace_seconds": 61},
     "put_llm_config": {"max_tokens": 501},
