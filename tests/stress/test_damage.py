@@ -2,16 +2,21 @@
 
 import shutil
 import signal
+from contextlib import closing
 
 import pytest
 
 from tests.support import accounts, jobs
 from tests.support.backends import copy_folder, sql
+from tests.support.commands import Bot
 from tests.support.damage import LASTING, Lived, Store, nats_alone
+from tests.support.nats_cluster import NatsCluster
 from tests.support.people import PASSWORD, Person
+from tests.support.replicas import Replica, shared_secrets
 from tests.support.server import bot_path
 from tests.support.waiting import eventually
 from tests.support.webhook import Webhook
+from tests.support.wire import Wire
 
 WAYS = ["flip", "flip_last", "flip_length", "cut", "delete_block", "delete", "older"]
 JOURNAL = "SELECT seq, time, type FROM botplane_fleet_journal_v2.entries ORDER BY seq"
@@ -226,3 +231,31 @@ def test_work_that_keeps_failing_is_not_ready_and_is_told(tmp_path):
         eventually(lambda: "ledger" in server.readiness()[1].get("work", ""))
         assert server.readiness()[0] == 503
         hook.awaits("Background work keeps failing")
+
+
+def test_in_a_cluster_every_process_notices_and_one_accepts_for_all(tmp_path, database_url):
+    with NatsCluster(tmp_path / "nats") as nats:
+        settings = shared_secrets() | nats.settings | {"BOTPLANE_DATABASE_URL": database_url}
+        with (
+            Replica(tmp_path / "api", "api", **settings) as api,
+            Replica(tmp_path / "worker", "worker", **settings) as worker,
+        ):
+            for step in (Replica.launch, Replica.attach):
+                step(api), step(worker)
+            bot = Bot(api, keyed=True)
+            api.admin.delete(bot_path(bot.id, f"/keys/{bot.key['id']}")).raise_for_status()
+            api.flush_watchdog()
+            (entry,) = api.get("/api/v1/log", type="bot.key_revoked")["items"]
+            with closing(Wire(settings["BOTPLANE_NATS_URL"].split(",")[0])) as wire:
+                call = "$JS.API.STREAM.MSG.DELETE.BOTPLANE_FLEET"
+                assert wire.request(call, {"seq": entry["seq"]})["success"]
+            for each in (api, worker):
+                eventually(lambda each=each: "has lost" in each.anyone.get("/api/v1/ready").text)
+
+            accepted = api.admin.post("/api/v1/log/accept-loss", timeout=120)
+            assert bot.key["id"] in accepted.text
+            for each in (api, worker):
+                each.wait_until_ready()
+            assert beat_with(api, (bot.id, bot.key["api_key"])) == 401
+            api.flush_watchdog()
+            assert api.admin.post("/api/v1/projections/fleet/verify").json()["total"] == 0

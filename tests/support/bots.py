@@ -66,4 +66,4 @@ class AlertingServer(Server):
         self.flush_watchdog()
         self.beat(marker := f"marker-{self.get('/api/v1/incidents')['total']}", status="ERROR")
         self.await_open(marker, "bot_failing")
-        self.settle()
+        self.catch_up()

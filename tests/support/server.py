@@ -256,6 +256,18 @@ class Server:
 
         eventually(level, 60)
 
+    def catch_up(self):
+        """`settle` for while bots go on writing: every projection has what the log has now."""
+        ends = {
+            s["name"]: s["position"] + s["lag"] for s in self.get("/api/v1/projections")["items"]
+        }
+
+        def reached():
+            statuses = self.get("/api/v1/projections")["items"]
+            return all(status["position"] >= ends[status["name"]] for status in statuses)
+
+        eventually(reached, 60)
+
     def bot(self, bot_id):
         self.settle()
         return self.get(bot_path(bot_id))
