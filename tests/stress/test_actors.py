@@ -7,6 +7,7 @@ import pytest
 
 from tests.generated.calls import good_call
 from tests.generated.target import OPERATIONS, Target
+from tests.support.jobs import job
 
 WRITES = [label for label in OPERATIONS if not label.startswith("GET") or "/ping/" in label]
 STORE_NOTHING = {
@@ -22,6 +23,7 @@ STORE_NOTHING = {
 CHANGES = {
     "delete_bots": {"dry_run": False},
     "register_bot": {"name": "Another"},
+    "prune": {"before": "now"},
     "put_schedule": {"grace_seconds": 61},
     "put_llm_config": {"max_tokens": 501},
     "patch_llm_config": {"max_tokens": 502},
@@ -62,6 +64,9 @@ def call_that_changes(target, operation):
         method, sibling, body = FIRST[last]
         first = target.confined(replace(call, body=body))
         target.admin.request(method, first.target(f"{parent}/{sibling}"), json=first.body)
+    if last == "prune":
+        for state in ("running", "done"):
+            job(target, 1, state, "replaced")
     changes = CHANGES.get(operation.definition.raw["operationId"])
     return replace(call, body=call.body | changes) if changes else call
 
