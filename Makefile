@@ -2,8 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
-# A browser, faults, floods and full disks. With HEAVY= they run in `make test` too.
-HEAVY := tests/dashboard tests/chaos tests/stress
+# A browser, clusters, crashes, floods and damage. With HEAVY= they run in `make test` too.
+HEAVY := tests/dashboard tests/chaos tests/stress tests/cluster tests/generated \
+	tests/backup/test_moving.py tests/core/test_crashes.py tests/integrity/test_losses.py \
+	tests/signals/test_durability.py tests/ssh/test_rotation.py
 
 # Without bytecode caches, each of the many servers that the tests start would compile itself anew.
 unexport PYTHONDONTWRITEBYTECODE

@@ -35,6 +35,10 @@ gc.set_threshold(50_000, 10, 10)
 collect_ignore = ["real"]  # they install other programs, so they run only when named
 
 LONGEST = (
+    "stress/test_damage",
+    "stress/test_floods",
+    "stress/test_pruning",
+    "integrity/test_losses",
     "runtime/test_up",
     "dashboard/test_dashboard",
     "instances/test_reconciler",
@@ -42,6 +46,7 @@ LONGEST = (
     "instances/test_commands",
     "fleet/test_health",
     "core/test_crashes",
+    "retention/test_prune",
     "fleet/test_watchdog",
     "ssh/test_rotation",
     "runtime/test_demo",

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, suppress
 
 from pydantic import SecretStr
 
+from ..consumers.fleet.watchdog import Watchdog
 from .banner import banner
 from .demo import isolation
 from .embedded.nats import Nats
@@ -69,6 +70,7 @@ async def _run(given: Settings) -> None:
         )
         folder.announce(listening)
         await listeners.serve(plane)
+        plane[Watchdog].listening.count_from_next_look()
 
         with suppress(TimeoutError):
             await asyncio.wait_for(plane.views.warm.wait(), _BANNER_SECONDS)

@@ -27,8 +27,7 @@ def test_output_in_the_same_pipe_does_not_bury_the_error(bot):
     status, out, _ = bot.run(sh("echo refused >&2; seq 200; exit 1"), stderr=subprocess.STDOUT)
     (lines := out.decode().split()).remove("refused")
     assert (status, lines) == (1, [str(number) for number in range(1, 201)])
-    message = bot.shown("failing")["message"]
-    assert (message.endswith("refused"), "200" in message) == (True, False)
+    assert bot.shown("failing")["message"] == "refused\nThe program exited with status 1"
 
 
 def test_a_failure_gives_the_status_and_the_last_errors_masked(bot):

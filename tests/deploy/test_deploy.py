@@ -336,11 +336,20 @@ async def test_the_cluster_runs_on_the_made_certificates_and_confines_bots(deplo
         address = f"127.0.0.1:{cluster.nodes[0].port}"
         with pytest.raises(LogUnavailable, match="Authorization"):
             await Connection.open([f"tls://bot:wrong@{address}"], trust)
-        with pytest.raises(LogUnavailable, match="timed out"):  # it waits for a botplane to answer
-            await Connection.open([f"tls://{address}"], trust)
+        with pytest.raises(LogUnavailable, match=r"timed out|did not answer"):
+            await ask_as_a_stranger(address, trust)
         for node in cluster.nodes:
             await check_confined(await Connection.open([node.url("bot")], trust))
             assert node.monitor("/jsz")["config"]["sync_always"]
+
+
+async def ask_as_a_stranger(address, trust):
+    """Its login waits for a botplane. nats-py takes any line that comes meanwhile for a welcome."""
+    stranger = await Connection.open([f"tls://{address}"], trust)
+    try:
+        await stranger.ask("botplane.heartbeat.b", b"{}", 1)
+    finally:
+        await stranger.close()
 
 
 async def check_confined(bot):

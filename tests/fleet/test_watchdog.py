@@ -68,7 +68,7 @@ def test_our_own_downtime_marks_no_bot_stale_until_it_has_had_time_to_be_heard(q
         quick.stop()
         outlast(THRESHOLD + 0.5)
         back = datetime.now(UTC)
-        quick.start()
+        quick.start(ready=False)
     else:
         process = quick.process if away == "frozen" else quick.child("nats-server")
         process.send_signal(signal.SIGSTOP)
@@ -76,7 +76,7 @@ def test_our_own_downtime_marks_no_bot_stale_until_it_has_had_time_to_be_heard(q
         back = datetime.now(UTC)
         process.send_signal(signal.SIGCONT)
 
-    assert quick.bot("alive")["degraded"]
+    assert eventually(lambda: quick.get(bot_path("alive")))["degraded"]
     keep_beating_until_another_goes_stale(quick, "alive")
     assert quick.timeline("alive") == ["bot.first_seen"]
     stale, _ = quick.get("/api/v1/log", domain="fleet", bot_id="dead")["items"]

@@ -20,6 +20,7 @@ class ListeningMonitor:
         self.interval = min(timedelta(seconds=1), stale_after / 8)
         self._longest_gap = min(timedelta(seconds=5), stale_after / 2)
         self._head: Head
+        self._was_deaf = False
         self._looked = asyncio.Event()
 
     async def keep(self) -> None:
@@ -29,11 +30,15 @@ class ListeningMonitor:
         while True:
             await asyncio.sleep(self.interval.total_seconds())
             head = await self._log.head(self._stream)
-            if abs(head.now - self._head.now) > self._longest_gap:
-                self.since = head.now
+            if self._was_deaf or abs(head.now - self._head.now) > self._longest_gap:
+                self.since, self._was_deaf = head.now, False
             self._head = head
             self._looked.set()
             self._looked.clear()
+
+    def count_from_next_look(self) -> None:
+        """For when bots could not reach us until now, though NATS answered."""
+        self._was_deaf = True
 
     async def next_look(self) -> Head:
         """The stream's end at a moment up to which `since` holds."""
