@@ -5,7 +5,8 @@ PYTEST := $(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 # A browser, clusters, crashes, floods and damage. With HEAVY= they run in `make test` too.
 HEAVY := tests/dashboard tests/chaos tests/stress tests/cluster tests/generated \
 	tests/backup/test_moving.py tests/core/test_crashes.py tests/integrity/test_losses.py \
-	tests/signals/test_durability.py tests/ssh/test_rotation.py
+	tests/signals/test_durability.py tests/ssh/test_rotation.py \
+	tests/core/test_replay.py tests/instances/test_reconciler.py tests/retention/test_prune.py
 
 # Without bytecode caches, each of the many servers that the tests start would compile itself anew.
 unexport PYTHONDONTWRITEBYTECODE
